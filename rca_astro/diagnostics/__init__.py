@@ -1,0 +1,1 @@
+"""Shapes, validation, plots and the report."""

@@ -1,0 +1,1 @@
+"""PSF fields as photutils models and GalSim profiles."""

@@ -1,0 +1,1 @@
+"""Exposures and catalogues in; the model file and exports out."""

@@ -1,0 +1,7 @@
+"""The largest inputs accepted. Each is checked from shapes alone, before allocating."""
+
+MAX_IMAGE_PIXELS = 20_000**2
+MAX_STAMP_SIZE = 129
+MAX_OVERSAMPLING = 8
+MAX_STARS = 200_000
+MAX_STAMP_PIXELS = 250_000_000  # of all stamps together

@@ -1,0 +1,47 @@
+"""Functions over the field, as sums of Gaussian bumps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_CHUNK = 1024
+
+
+def bumps(points: np.ndarray, centres: np.ndarray, sharpness: np.ndarray) -> np.ndarray:
+    """(n_points, n_bumps) values of Gaussians whose inverse widths are `sharpness`."""
+    exponent = np.zeros((len(points), len(centres)))
+    for axis in range(points.shape[1]):
+        exponent -= 0.5 * ((points[:, axis, None] - centres[:, axis]) * sharpness[..., axis]) ** 2
+    return np.exp(exponent)
+
+
+@dataclass(frozen=True)
+class WeightMap:
+    """Several functions of a point (x, y, then any other coordinates).
+
+    Harmonics of a Gaussian-weight graph extend to any point as sums of bumps on its landmarks,
+    so this one form holds them all. A bump of zero sharpness along an axis ignores that axis.
+    Points are clipped to `bounds`, so that nothing grows far from the stars.
+    """
+
+    centres: np.ndarray  # (n_bumps, n_axes)
+    sharpness: np.ndarray  # (n_bumps, n_axes)
+    coefficients: np.ndarray  # (n_bumps, n_functions); float64, since broad bumps cancel
+    bounds: np.ndarray  # (2, n_axes): lowest and highest
+
+    @classmethod
+    def constant(cls, values: np.ndarray, n_axes: int = 2) -> WeightMap:
+        """Functions that take `values` everywhere."""
+        origin = np.zeros((1, n_axes))
+        return cls(origin, origin, np.array(values, dtype=float)[None], np.zeros((2, n_axes)))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """(n_points, n_functions) values at (n_points, n_axes) `points`."""
+        points = np.clip(points, *self.bounds)
+        values = np.empty((len(points), self.coefficients.shape[1]))
+        for start in range(0, len(points), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            values[part] = bumps(points[part], self.centres, self.sharpness) @ self.coefficients
+        return values

@@ -1,0 +1,1 @@
+"""Star stamps: finding, choosing, cutting and holding them."""
