@@ -1,0 +1,76 @@
+"""Pixel arrays at the door: any type, byte order, unit and scale in, native floats out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.utils.masked import Masked
+
+_SAMPLE = 20_000
+_FILL = 1e29  # Source Extractor writes -1e30 for "no data", and others the largest float
+
+
+def unwrap(values: Any, what: str) -> tuple[np.ndarray, np.ndarray | None, u.UnitBase | None]:
+    """The plain numbers, mask and unit of an array, masked array, Quantity or table column."""
+    if isinstance(values, list | tuple) and values and _wrapped(values[0]):
+        parts = [unwrap(item, what) for item in values]
+        unit = parts[0][2]
+        masks = [np.zeros(part.shape, bool) if mask is None else mask for part, mask, _ in parts]
+        items = [convert(part, own, unit, what) for part, _, own in parts]
+        return unwrap(items, what)[0], np.array(masks), unit
+    unit, mask = getattr(values, "unit", None), None
+    if isinstance(values, Masked):
+        values, mask = values.unmasked, np.asarray(values.mask)
+    elif isinstance(values, np.ma.MaskedArray):
+        unit = unit or getattr(values.data, "unit", None)
+        values, mask = values.data, np.ma.getmaskarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"the items of {what} differ in shape; they must be alike") from error
+    if array.dtype.kind == "O":
+        try:
+            array = array.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{what} must be numbers, not {type(values).__name__}") from error
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{what} must be real numbers, not {array.dtype}")
+    return array, mask, unit
+
+
+def _wrapped(item: Any) -> bool:
+    return isinstance(item, u.Quantity | np.ma.MaskedArray | Masked)
+
+
+def convert(array: np.ndarray, unit: Any, wanted: Any, what: str) -> np.ndarray:
+    """`array` in the `wanted` unit. A bare number is taken to be in it already."""
+    if unit is None or wanted is None or unit == wanted:
+        return array
+    try:
+        return array.astype(float) * unit.to(wanted)
+    except (u.UnitsError, ValueError) as error:
+        raise ValueError(f"{what} is in {unit}, which does not convert to {wanted}") from error
+
+
+def sample(array: np.ndarray, size: int = _SAMPLE) -> np.ndarray:
+    """About `size` values from all over an array."""
+    if array.size <= size:
+        return array.ravel()
+    # Steps of the golden ratio never fall in with rows, columns or stamps.
+    return array.flat[(np.arange(size) * 0.6180339887498949 % 1 * array.size).astype(np.intp)]
+
+
+def native_float(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A native float copy, and where it holds NaN, infinity or a fill value such as -1e30.
+
+    The copy is float32, unless the values are so large or small that their squares need float64.
+    """
+    some = sample(array).astype(float)
+    some = some[np.isfinite(some) & (some > 0) & (some != 1e30) & (some != np.float32(1e30))]
+    scale = np.quantile(some, 0.9) if some.size else 1.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        copy = np.array(array, np.float32 if 1e-13 < scale < 1e13 else np.float64, order="C")
+        limit = _FILL if scale < 1e20 else np.inf
+        return copy, ~((copy > -limit) & (copy < limit))
