@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+Kernel = Callable[[np.ndarray], np.ndarray]
 LANCZOS_ORDER = 8  # shorter kernels lose accuracy at oversampling 2
 
 
@@ -14,13 +16,29 @@ def lanczos(t: np.ndarray) -> np.ndarray:
     return np.sinc(t) * np.sinc(t / LANCZOS_ORDER) * (np.abs(t) < LANCZOS_ORDER)
 
 
+def flat_kernel(t: np.ndarray) -> np.ndarray:
+    """A longer kernel for fitting: Lanczos' ripple of 1e-4 would show in deep data."""
+    reach = 20
+    return np.sinc(t) * np.cos(np.pi / 2 * np.clip(t / reach, -1, 1)) ** 3
+
+
+def derivative_matrix(samples: int, factor: int) -> np.ndarray:
+    """D such that ``matrices @ D`` is the derivative of `sampling_matrices` in the offset."""
+    lags = np.subtract.outer(np.arange(samples), np.arange(samples))
+    step = 1e-4
+    slope = (flat_kernel(lags + step) - flat_kernel(lags - step)) / (2 * step)
+    return (-factor * slope).astype(np.float32)
+
+
 def psf_shape(stamp_shape: tuple[int, ...], oversampling: int) -> tuple[int, int]:
     """The odd shape of the fine image that stamps of this shape constrain."""
-    ny, nx = ((((n - 1) | 1) if n % 2 == 0 else n) * oversampling | 1 for n in stamp_shape)
+    ny, nx = (((n - 1) | 1) * oversampling | 1 for n in stamp_shape)
     return ny, nx
 
 
-def sampling_matrices(offsets: np.ndarray, pixels: int, samples: int, factor: int) -> np.ndarray:
+def sampling_matrices(
+    offsets: np.ndarray, pixels: int, samples: int, factor: int, kernel: Kernel = lanczos
+) -> np.ndarray:
     """Along one axis, (n_stars, pixels, samples) weights of the fine samples in each pixel.
 
     A star lies `offsets` pixels from pixel ``pixels // 2``.
@@ -28,8 +46,8 @@ def sampling_matrices(offsets: np.ndarray, pixels: int, samples: int, factor: in
     # A matrix depends on (pixel * factor - sample) alone: evaluate each lag once.
     lags = factor * (np.arange(pixels)[:, None] - pixels // 2) - (np.arange(samples) - samples // 2)
     first = lags.min()
-    kernel = lanczos(np.arange(first, lags.max() + 1) - factor * offsets[:, None])
-    return np.take(kernel.astype(np.float32), lags - first, axis=1)
+    values = kernel(np.arange(first, lags.max() + 1) - factor * offsets[:, None])
+    return np.take(values.astype(np.float32), lags - first, axis=1)
 
 
 @dataclass(frozen=True)
@@ -46,11 +64,12 @@ class Sampler:
         stamp_shape: tuple[int, ...],
         fine_shape: tuple[int, ...],
         oversampling: int,
+        kernel: Kernel = lanczos,
     ) -> Sampler:
         """For stars at `offsets` (n_stars, 2), as (x, y) from their stamps' middle pixel."""
         return cls(
-            sampling_matrices(offsets[:, 1], stamp_shape[0], fine_shape[0], oversampling),
-            sampling_matrices(offsets[:, 0], stamp_shape[1], fine_shape[1], oversampling),
+            sampling_matrices(offsets[:, 1], stamp_shape[0], fine_shape[0], oversampling, kernel),
+            sampling_matrices(offsets[:, 0], stamp_shape[1], fine_shape[1], oversampling, kernel),
         )
 
     def forward(self, images: np.ndarray) -> np.ndarray:

@@ -1,0 +1,106 @@
+"""What can be measured on stamps before there is a model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+SIGMA_TO_FWHM = 2 * np.sqrt(2 * np.log(2))
+_SAMPLE = 500  # stars enough for any figure that they all share
+
+
+def _sample(count: int) -> slice:
+    return slice(None, None, -(-count // _SAMPLE))
+
+
+def pixel_axes(shape: tuple[int, ...], offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """dx (n_stars, nx) and dy (n_stars, ny) of the pixel centres from each star."""
+    ny, nx = shape[-2:]
+    return np.arange(nx) - nx // 2 - offsets[:, :1], np.arange(ny) - ny // 2 - offsets[:, 1:]
+
+
+def window_moments(stamps: np.ndarray, offsets: np.ndarray, sigma: float) -> np.ndarray:
+    """(n_stars, 3, 3) sums of ``stamp * window * dy**i * dx**j`` in a Gaussian window."""
+    along_x, along_y = (
+        (np.exp(-0.5 * (d / sigma) ** 2)[:, None] * np.stack([np.ones_like(d), d, d * d], 1))
+        for d in pixel_axes(stamps.shape, offsets)
+    )
+    return (along_y.astype(np.float32) @ stamps @ along_x.astype(np.float32).mT).astype(float)
+
+
+def centroids(stamps: np.ndarray, start: np.ndarray, sigma: float, reach: float) -> np.ndarray:
+    """Windowed centroids; `start` is kept where one runs off by more than `reach` pixels."""
+    offsets = start.copy()
+    for _ in range(8):
+        moments = window_moments(stamps, offsets, sigma)
+        light = moments[:, :1, 0]
+        step = np.c_[moments[:, 0, 1], moments[:, 1, 0]] / np.where(light > 0, light, np.inf)
+        offsets += np.clip(1.2 * step, -sigma, sigma)
+    return np.where((np.hypot(*(offsets - start).T) < reach)[:, None], offsets, start)
+
+
+def measure_fwhm(stamps: np.ndarray, start: np.ndarray) -> float:
+    """FWHM in pixels of the Gaussian that best matches a typical bright star."""
+    stamps, start = stamps[_sample(len(stamps))], start[_sample(len(stamps))]
+    light = window_moments(stamps, start, 2.0)[:, 0, 0]
+    bright = light >= np.median(light)
+    stamps = stamps[bright]
+    offsets = centroids(stamps, start[bright], 1.5, 3.0)
+    sigma, largest = 1.5, min(stamps.shape[1:]) / 4
+    for _ in range(12):
+        moments = window_moments(stamps, offsets, sigma)
+        light = moments[:, 0, 0]
+        spread = (moments[:, 0, 2] + moments[:, 2, 0]) / np.where(light > 0, light, np.inf)
+        sigma = float(np.clip(np.sqrt(max(np.median(spread), 0)), 0.42, largest))
+    return sigma * SIGMA_TO_FWHM
+
+
+def border_noise(stamps: np.ndarray, mask: np.ndarray) -> float:
+    """The sky's sigma, from second differences in the stamps' outer parts; 0 if there is none."""
+    stamps = np.where(mask, np.nan, stamps)[_sample(len(stamps))]
+    dx, dy = pixel_axes(stamps.shape, np.zeros((1, 2)))
+    radius = np.hypot(dx, dy.T)
+    # Pixels two apart, since resampling correlates neighbours
+    ripple = (stamps[:, :, 4:] - 2 * stamps[:, :, 2:-2] + stamps[:, :, :-4]) / np.sqrt(6)
+    outer = np.abs(ripple[:, radius[:, 2:-2] >= np.median(radius[:, 2:-2])])
+    outer = outer[np.isfinite(outer)]
+    return float(1.4826 * np.median(outer)) if outer.size else 0.0
+
+
+def photon_slope(stamps: np.ndarray, variance: np.ndarray) -> float:
+    """How fast a noise map's variance grows with the pixel's own value: the inverse gain."""
+    pick = _sample(len(stamps))
+    count = len(stamps[pick])
+    values, variance = stamps[pick].reshape(count, -1), variance[pick].reshape(count, -1)
+    rows, peak = np.arange(count), values.argmax(1)
+    sky = np.quantile(variance, 0.2, axis=1, method="lower")
+    known = np.isfinite(variance[rows, peak]) & (values[rows, peak] > 0)
+    slopes = (variance[rows, peak][known] - sky[known]) / values[rows, peak][known]
+    return max(float(np.median(slopes)), 0.0) if slopes.size else 0.0
+
+
+def without_photons(
+    stamps: np.ndarray, variance: np.ndarray, inverse_gain: np.ndarray
+) -> np.ndarray:
+    """A noise map less the star's own photons, which the model gives without their noise."""
+    sky = np.quantile(variance.reshape(len(variance), -1), 0.2, axis=1, method="lower")
+    sky = np.where(np.isfinite(sky), sky, variance.min((1, 2)))[:, None, None]
+    photons = np.maximum(stamps, 0) * inverse_gain[:, None, None].astype(np.float32)
+    return np.maximum(variance - photons, np.minimum(variance, sky))
+
+
+def gaussian_flux(
+    stamps: np.ndarray, variance: np.ndarray, offsets: np.ndarray, fwhm: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each star's flux and its error under a Gaussian PSF, and the share of the core unmasked."""
+    sigma = fwhm / SIGMA_TO_FWHM
+    good = np.isfinite(variance)
+    matched = sigma / np.sqrt(2)  # a window of this width is the square of the Gaussian
+
+    def total(images: np.ndarray, width: float) -> np.ndarray:
+        return window_moments(images, offsets, width)[:, 0, 0]
+
+    seen = total(good.astype(np.float32), matched)
+    scale = 2 * np.pi * sigma**2 / np.maximum(seen, 1e-12)
+    noise = np.sqrt(total(np.where(good, variance, 0), matched))
+    share = total(good.astype(np.float32), sigma) / (2 * np.pi * sigma**2)
+    return total(stamps, sigma) * scale, noise * scale, share

@@ -1,0 +1,65 @@
+"""The noise of real stars: a map that may be off, an accuracy floor, and odd pixels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, optimize
+
+_CLIP = 3.5  # sigmas beyond which a pixel starts to lose its weight
+
+
+@dataclass(frozen=True)
+class Noise:
+    """``variance = sky * sky_variance + (inverse_gain + photons) * model + (floor * model)**2``.
+
+    The model stands in for the data, whose own noise would bias faint stars.
+    """
+
+    sky: float = 1.0
+    photons: float = 0.0
+    floor: float = 0.1
+
+    def variance(self, sky: np.ndarray, inverse_gain: np.ndarray, model: np.ndarray) -> np.ndarray:
+        """For a non-negative `model` of the star alone."""
+        return self.sky * sky + model * (inverse_gain + self.photons + self.floor**2 * model)
+
+    def refit(
+        self,
+        squares: np.ndarray,
+        sky: np.ndarray,
+        inverse_gain: np.ndarray,
+        model: np.ndarray,
+        with_floor: bool,
+    ) -> Noise:
+        """The terms that best explain squared residuals; outliers are left out."""
+        terms = np.stack([sky, model, model**2 * with_floor]).astype(float)
+        target = squares - inverse_gain * model
+        noise = self
+        for _ in range(5):
+            variance = noise.variance(sky, inverse_gain, model)
+            # Capped at 3 sigma, a Gaussian's squares keep 99.5% of their mean
+            capped = target - np.maximum(squares - 9 * variance, 0) + 0.005 * variance
+            keep = (squares < 25 * variance) | (_ == 0)
+            design = terms * (keep / variance)
+            scale = np.sqrt(np.sum(design**2, 1)) + 1e-300
+            design /= scale[:, None]
+            root = np.linalg.cholesky(design @ design.T + 1e-9 * np.eye(3))
+            found = optimize.nnls(root.T, np.linalg.solve(root, design @ (capped / variance)))[0]
+            found = found / scale
+            noise = Noise(
+                max(float(found[0]), 1e-4), float(found[1]), float(found[2] + 1e-10) ** 0.5
+            )
+        return noise
+
+
+def pixel_trust(sigmas: np.ndarray) -> np.ndarray:
+    """Weights in (0, 1] for (n_stars, ny, nx) residuals in sigmas.
+
+    A pixel is judged alone, which finds cosmic rays, and with those around it, which finds
+    faint neighbours.
+    """
+    patch = ndimage.uniform_filter(sigmas, (1, 3, 3), mode="constant") * 3
+    excess = np.maximum(np.maximum(sigmas**2, patch**2) / _CLIP**2, 1)
+    return 1 / excess**2
