@@ -1,0 +1,186 @@
+"""Test a fit on stars that it did not see."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import numpy as np
+from astropy.table import Table, vstack
+
+from ..exceptions import RCAWarning
+from ..field import PSFField
+from ..stars.container import Stars
+from ..stars.flags import StarFlag, usable
+from .residuals import SHAPES, Core, Residuals, measure
+from .verdict import judge, pattern_weights, run_checks, worst_checks
+
+__all__ = ["validate"]
+
+logger = logging.getLogger(__name__)
+
+_TABLES = ("validation", "checks", "gallery", "stack")
+_WANTED = 16  # held-out stars that justify a further refit
+_MOST_HELD_OUT = 2000
+_GALLERY = 10
+
+
+class Fitter(Protocol):
+    """Anything that makes a field from stars, such as `~rca_astro.RCA`."""
+
+    def fit(self, stars: Stars) -> PSFField:
+        """Fit the unflagged stars."""
+
+
+def _folds(stars: Stars) -> list[np.ndarray]:
+    """Rows to hold out, one array a refit: every fourth star in order of brightness."""
+    rows = np.flatnonzero(usable(stars.flags))
+    rows = rows[np.argsort(-stars.stamps.max((1, 2))[rows], kind="stable")]
+    stride = min(max(4, -(-len(rows) // _MOST_HELD_OUT)), len(rows))
+    folds: list[np.ndarray] = []
+    # The brightest star goes last: the refit that lacks it is the least like the final model.
+    for first in range(1, stride + 1):
+        if sum(map(len, folds)) < _WANTED:
+            folds.append(np.sort(rows[first % stride :: stride]))
+    return folds
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hide a refit's messages: they speak of a model that the user never gets."""
+    package = logging.getLogger("rca_astro")
+    level = package.level
+    package.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RCAWarning)
+            yield
+    finally:
+        package.setLevel(level)
+
+
+def _hold_out(stars: Stars, rows: np.ndarray, fitter: Fitter, core: Core) -> Residuals:
+    flags = stars.flags.copy()
+    flags[rows] |= StarFlag.RESERVED
+    with _quiet():
+        found = measure(fitter.fit(stars[usable(flags)]), stars[rows], core)
+    found.table.add_column(rows, name="row", index=0)
+    return found
+
+
+def _gallery(stars: Stars, parts: list[Residuals], table: Table) -> Table:
+    """Stamps of held-out stars from the brightest to the faintest, then the two worst."""
+    by_flux = np.argsort(-table["flux"])
+    worst = np.argsort(-(table["residual"] / np.hypot(table["noise"], 0.05)))[:2]
+    spread = by_flux[~np.isin(by_flux, worst)]
+    spread = spread[np.unique(np.linspace(0, len(spread) - 1, _GALLERY - 2).astype(int))]
+    chosen = table["row", "x", "y", "snr", "chi2"][np.r_[spread, worst] if len(spread) else worst]
+    chosen["worst"] = np.isin(chosen["row"], table["row"][worst])
+    fits = {row: (p.fit, i) for p in parts for i, row in enumerate(p.table["row"])}
+    stamps = []
+    for row in chosen["row"]:
+        fit, i = fits[row]
+        good = np.isfinite(fit.variance[i])
+        star = np.where(good, stars.stamps[row], np.nan)
+        stamps.append([star - fit.sky[i], fit.model[i] - fit.sky[i], np.sqrt(fit.variance[i])])
+    chosen["star"], chosen["model"], chosen["sigma"] = np.array(stamps, np.float32).swapaxes(0, 1)
+    return chosen
+
+
+def _untested(reason: str) -> tuple[dict[str, Any], dict[str, Table]]:
+    summary = f"The fit is untested: {reason}."
+    return {"verdict": "untested", "summary": summary, "problems": [], "n_held_out": 0}, {}
+
+
+def _test(field: PSFField, stars: Stars, fitter: Fitter) -> tuple[dict[str, Any], dict[str, Table]]:
+    offered = np.count_nonzero(usable(stars.flags))
+    if offered < 2:
+        return _untested("a single star leaves none to hold out, and the model copies its noise")
+    core = Core.of(field, stars)
+    try:
+        parts = [_hold_out(stars, rows, fitter, core) for rows in _folds(stars)]
+    except ValueError as error:
+        return _untested(f"no model could be made with stars held out ({error})")
+
+    table = vstack([part.table for part in parts])
+    needed = ["chi2", "residual", *(f"d{name}{end}" for name in SHAPES for end in ("", "_error"))]
+    measured = np.all([np.isfinite(table[name]) for name in needed], 0)
+    if not measured.any():
+        return _untested("none of the held-out stars could be measured")
+    table, patterns = table[measured], np.concatenate([part.patterns for part in parts])[measured]
+
+    flags = field.stars["flags"] if "flags" in field.stars.colnames else 0
+    outliers = np.count_nonzero(np.asarray(flags) & StarFlag.OUTLIER & ~stars.flags)
+    checks = run_checks(table, patterns, field.coordinates)
+    result = judge(table, checks, float(outliers / offered))
+    result |= {"n_held_out": len(table), "n_refits": len(parts)}
+    stack = {
+        "residual": [np.average(patterns, 0, pattern_weights(patterns))],
+        "model": [np.mean([part.model for part in parts], 0)],
+        "oversampling": [core.factor],
+    }
+    tables = table, worst_checks(checks), _gallery(stars, parts, table), Table(stack)
+    return result, dict(zip(_TABLES, tables, strict=True))
+
+
+def held_out_table(field: PSFField, name: str) -> Table:
+    """One of the tables that `validate` stored, or an error that says why there is none."""
+    if name in field.tables:
+        return field.tables[name]
+    if "validation" in field.meta:
+        raise ValueError(field.meta["validation"]["summary"])
+    raise ValueError("this field was not validated: fit it with fit_image, or call validate")
+
+
+def validate(field: PSFField, stars: Stars, fitter: Fitter) -> PSFField:
+    """Judge a fit by repeating it with stars held out, and predicting those.
+
+    A quarter of the stars is held out of one refit. With fewer than 64 stars, up to four small
+    refits take turns. The model itself is not changed: it still rests on every star.
+
+    Parameters
+    ----------
+    field : `~rca_astro.PSFField`
+        The result of ``fitter.fit(stars)``.
+    stars : `~rca_astro.Stars`
+        The stars it was fitted to.
+    fitter : `~rca_astro.RCA`
+        What fitted it. Any object with such a ``fit`` method will do.
+
+    Returns
+    -------
+    `~rca_astro.PSFField`
+        A copy of `field`. Its ``meta["validation"]`` holds the ``"verdict"`` (``"good"``,
+        ``"poor"``, ``"inconclusive"`` or ``"untested"``), a ``"summary"`` in words and the
+        figures; its ``tables`` hold the residuals. See :doc:`/validation`.
+
+    Warns
+    -----
+    `~rca_astro.RCAWarning`
+        If the verdict is ``"poor"``.
+
+    Examples
+    --------
+    >>> import rca_astro as rca
+    >>> from rca_astro.diagnostics.validation import validate
+    >>> stars, fitter = rca.find_stars("exposure.fits"), rca.RCA()
+    >>> validate(fitter.fit(stars), stars, fitter).meta["validation"]["verdict"]
+    'good'
+    """
+    if not usable(stars.flags).any():
+        raise ValueError("every star is flagged: pass the stars that the field was fitted to")
+    if missing := sorted(set(field.coordinates) - set(stars.coordinates)):
+        raise ValueError(
+            f"the field depends on {', '.join(missing)}, which the stars lack: "
+            "pass the stars that the field was fitted to"
+        )
+    result, tables = _test(field, stars, fitter)
+    if result["verdict"] == "poor":
+        warnings.warn(result["summary"], RCAWarning, stacklevel=2)
+    else:
+        logger.info(result["summary"])
+    others = {name: table for name, table in field.tables.items() if name not in _TABLES}
+    return field.replace(meta={**field.meta, "validation": result}, tables=others | tables)
