@@ -318,7 +318,7 @@ def _saturation(
     level = _one_number(given, unit, "saturation")
     if level <= sky:
         raise ValueError(f"saturation={level:g} is not above the sky, which is at {sky:g}")
-    return level if np.isfinite(level) else None
+    return level
 
 
 def _balance(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any
 
 from astropy.io import fits
 
-from .fits_file import text
+from .fits_file import lenient, open_fits, text
 
 HDUKey = int | str | tuple[str, int]
 
@@ -90,6 +91,12 @@ def detectors(layers: list[Layer]) -> dict[str, Layer]:
     return {str(layer.index): layer for layer in science}
 
 
+def detector_names(path: str | os.PathLike) -> list[str]:
+    """The names of a file's science images, from its headers alone."""
+    with open_fits(path) as hdus, lenient():
+        return list(detectors(image_layers(hdus)))
+
+
 def list_names(names: list[str], most: int = 12) -> str:
     """Names for a message, with the middle of a long list left out."""
     shown = names if len(names) <= most else [*names[: most - 2], "...", names[-1]]
@@ -135,7 +142,7 @@ def science_layer(hdus: fits.HDUList, layers: list[Layer], key: HDUKey | None, n
         )
     raise ValueError(
         f"{name} has {len(science)} science images ({list_names(list(science))}): choose one "
-        "with hdu= (--hdu), or fit them together with fit_focal_plane (--focal-plane)"
+        "with hdu= (--hdu), or fit them together with fit_focal_plane"
     )
 
 
