@@ -1,0 +1,251 @@
+"""`RCAPSF`: a PSF field as an astropy model, for photutils."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from astropy.modeling import Fittable2DModel, Parameter
+from astropy.table import Table
+from numpy.typing import ArrayLike
+
+from ..exceptions import RCAWarning
+from .evaluator import Evaluator
+from .source_list import SourceList
+
+if TYPE_CHECKING:
+    from ..field import PSFField
+
+_serial_numbers = itertools.count(1)
+
+
+class RCAPSF(Fittable2DModel):
+    """A photutils PSF model that gives each source the PSF at its own position.
+
+    Parameters
+    ----------
+    field : `~rca_astro.PSFField`
+        The fitted PSF.
+    flux : float or `~astropy.units.Quantity`, optional
+        The source's flux inside the PSF's stamp.
+    x_0, y_0 : float, optional
+        The source's position, in 0-based pixels of the image being measured.
+    origin : (float, float), optional
+        For a cutout, the (x, y) of its pixel ``[0, 0]`` in the image that `field` was fitted to:
+        ``Cutout2D.origin_original``.
+    sources : `~astropy.table.Table`, optional
+        Each source's own colour or other coordinates, in columns named as in
+        ``field.coordinates``, beside ``x`` and ``y``. Usually the table given as ``init_params``.
+    match_radius : float, optional
+        A source takes the coordinates of the nearest row of `sources` within this many pixels.
+        By default the PSF's FWHM, and at least 2.
+    **kwargs
+        Coordinates, such as ``colour=0.8``, for every source that `sources` does not give one.
+        Left out, each is the median of the fitted stars. Other keywords go to
+        `~astropy.modeling.Model`.
+
+    Notes
+    -----
+    The value is flux per detector pixel, with the pixel response included. It is 0 outside the
+    bounding box. Copies share the field's arrays.
+
+    Each coordinate of the field is a fixed parameter of the model. photutils does not read fixed
+    parameters from ``init_params``: give that table as `sources` too.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from rca_astro import PSFField, RCAPSF
+    >>> model = RCAPSF(PSFField.read("psf.fits"), flux=1000, x_0=40.3, y_0=25.8)
+    >>> y, x = np.mgrid[:60, :80]
+    >>> print(round(model(x, y).sum(), -1))
+    1000.0
+    """
+
+    flux = Parameter(default=1.0, description="Flux inside the stamp")
+    x_0 = Parameter(default=0.0, description="Position in x, 0-based pixels")
+    y_0 = Parameter(default=0.0, description="Position in y, 0-based pixels")
+
+    def __new__(cls, field: PSFField, **options: Any) -> RCAPSF:
+        if not hasattr(field, "weight_map"):
+            raise TypeError(
+                f"RCAPSF needs a PSFField, not a {type(field).__name__}: "
+                "use PSFField.read(path), or one detector of a focal plane"
+            )
+        return _blank(cls.__dict__.get("_family", cls), field.coordinates)
+
+    def __init__(
+        self,
+        field: PSFField,
+        *,
+        flux: Any = 1.0,
+        x_0: float = 0.0,
+        y_0: float = 0.0,
+        origin: tuple[float, float] = (0, 0),
+        sources: Table | None = None,
+        match_radius: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if np.shape(origin) != (2,) or not np.isfinite(origin).all():
+            raise ValueError(f"origin must be the (x, y) of the cutout's first pixel, not {origin}")
+        names = list(field.coordinates)
+        for name, value in kwargs.items():
+            if name not in (*names, "name", "meta", *self.parameter_constraints):
+                known = ", ".join(names) or "none but x and y"
+                raise TypeError(f"this field has no coordinate {name!r}; it has {known}")
+            if name in names and (np.ndim(value) or not np.isfinite(value)):
+                raise ValueError(f"{name} must be one number; for one a source, use sources=table")
+        self._evaluator = Evaluator(field, (float(origin[0]), float(origin[1])))
+        self._sources = None
+        if sources is not None:
+            radius = _default_radius(field) if match_radius is None else match_radius
+            self._sources = SourceList(sources, names, radius)
+        listed = self._sources.names if self._sources else []
+        self._left_out = [name for name in names if name not in (*kwargs, *listed)]
+        super().__init__(flux=flux, x_0=x_0, y_0=y_0, **kwargs)
+
+    @property
+    def field(self) -> PSFField:
+        """The `~rca_astro.PSFField` that this model evaluates."""
+        return self._evaluator.field
+
+    @property
+    def origin(self) -> tuple[float, float]:
+        """The (x, y) in the field of this model's pixel (0, 0)."""
+        return self._evaluator.origin
+
+    @property
+    def fixed(self) -> Mapping[str, bool]:
+        """Which parameters a fit leaves alone."""
+        # photutils reads this before it fits, and never to draw: the moment for both checks.
+        fixed = super().fixed
+        if self._left_out:
+            self._warn_of_medians(fixed)
+        pattern = tuple(fixed.values())
+        if pattern != self._fixed_pattern:
+            self.__class__ = _own_class(self._family, self.field.coordinates, pattern)
+        return fixed
+
+    def _warn_of_medians(self, fixed: Mapping[str, bool]) -> None:
+        names, self._left_out = self._left_out, []
+        for name in names:
+            median = self.field.coordinates[name]
+            if fixed[name] and getattr(self, name).value == median:
+                warnings.warn(
+                    f"every source gets the stars' median {name}, {median:.4g}: photutils ignores "
+                    f"a {name} column in init_params. Use RCAPSF(field, sources=table) for each "
+                    f"source's own, or RCAPSF(field, {name}=value) for one value",
+                    RCAWarning,
+                    stacklevel=3,
+                )
+
+    def bounding_box(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """``((y_min, y_max), (x_min, x_max))``, outside which the model is 0."""
+        x, y, (dx, dy) = self.x_0.value, self.y_0.value, self._evaluator.reach
+        return (y - dy, y + dy), (x - dx, x + dx)
+
+    def evaluate(
+        self, x: ArrayLike, y: ArrayLike, flux: Any, x_0: Any, y_0: Any, *coordinates: Any
+    ) -> np.ndarray:
+        """Flux in the pixels centred on `x` and `y`, for the given parameter values.
+
+        Coordinates follow in the order of ``field.coordinates``; left out, they are the model's.
+        """
+        return self._apply(self._values, x, y, (x_0, y_0, *coordinates)) * flux
+
+    def fit_deriv(
+        self, x: ArrayLike, y: ArrayLike, flux: Any, x_0: Any, y_0: Any, *coordinates: Any
+    ) -> list[np.ndarray]:
+        """Derivatives of `evaluate` by each parameter, with the PSF's own variation included."""
+        values, *slopes = self._apply(self._slopes, x, y, (x_0, y_0, *coordinates))
+        return [values, *(slope * flux for slope in slopes)]
+
+    def _apply(self, function: Any, x: ArrayLike, y: ArrayLike, point: tuple[Any, ...]) -> Any:
+        """`function` for scalar parameters, as in a fit, or arrays of them, as in a call."""
+        x, y = np.asarray(x), np.asarray(y)
+        if x.shape != y.shape:
+            x, y = np.broadcast_arrays(x, y)
+        point += tuple(getattr(self, name).value for name in self.param_names[len(point) + 1 :])
+        if all(isinstance(value, float) for value in point):
+            return function(x, y, point)
+        if all(np.size(value) == 1 for value in point):
+            return function(x, y, tuple(np.asarray(value, float).item() for value in point))
+        x, y, *axes = np.broadcast_arrays(x, y, *point)
+        points, index = np.unique(np.stack(axes, -1).reshape(x.size, -1), True, True, axis=0)[::2]
+        parts = [
+            function(x.ravel()[index == n], y.ravel()[index == n], tuple(map(float, one)))
+            for n, one in enumerate(points)
+        ]
+        values = np.concatenate(parts, -1)[..., np.argsort(np.argsort(index, kind="stable"))]
+        return values.reshape(*values.shape[:-1], *x.shape)
+
+    def _values(self, x: np.ndarray, y: np.ndarray, point: tuple[float, ...]) -> np.ndarray:
+        if not math.isfinite(sum(point)):
+            return np.full(x.shape, np.nan)
+        return self._evaluator.values(x, y, self._listed(point) if self._sources else point)
+
+    def _slopes(self, x: np.ndarray, y: np.ndarray, point: tuple[float, ...]) -> np.ndarray:
+        if not math.isfinite(sum(point)):
+            return np.full((len(point) + 1, *x.shape), np.nan)
+        if not self._sources:
+            return self._evaluator.slopes(x, y, point)
+        slopes = self._evaluator.slopes(x, y, self._listed(point))
+        slopes[3:][np.isfinite(self._sources.lookup(point[:2]))] = 0  # the table has the say
+        return slopes
+
+    def _listed(self, point: tuple[float, ...]) -> tuple[float, ...]:
+        """`point`, with the coordinates that `sources` gives for its position."""
+        assert self._sources
+        listed = self._sources.lookup(point[:2]).tolist()
+        pairs = zip(listed, point[2:], strict=True)
+        return *point[:2], *(own if math.isfinite(own) else common for own, common in pairs)
+
+    def _parameter_units_for_data_units(self, inputs: Any, outputs: Any) -> dict[str, Any]:
+        return {"flux": outputs[self.outputs[0]]}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> RCAPSF:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
+        return twin
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return _blank, (self._family, dict(self.field.coordinates)), self.__dict__
+
+
+def _own_class(
+    family: type[RCAPSF], coordinates: Mapping[str, float], pattern: tuple[bool, ...]
+) -> type[RCAPSF]:
+    """A class for one model and its copies, with a fixed parameter for each coordinate.
+
+    photutils 3.0 caches its wrapper for groups by the model's module and class name. Two models
+    with one name would share the first one's PSF and its `pattern` of fixed parameters.
+    """
+    for name in coordinates:
+        if hasattr(family, name) or name in ("sources", "match_radius"):
+            raise ValueError(f"a coordinate cannot be called {name!r} in RCAPSF: rename it")
+    members = {
+        "__module__": f"{family.__module__}.{next(_serial_numbers)}",
+        "__doc__": family.__doc__,
+        "__init__": family.__init__,  # or astropy writes one that takes parameters only
+        "_family": family,
+        "_fixed_pattern": pattern,
+    }
+    parameters = {name: Parameter(default=value, fixed=True) for name, value in coordinates.items()}
+    return type(family.__name__, (family,), members | parameters)
+
+
+def _blank(family: type[RCAPSF], coordinates: Mapping[str, float]) -> RCAPSF:
+    """An instance that awaits its state. Pickles name this function."""
+    pattern = (False,) * 3 + (True,) * len(coordinates)
+    return object.__new__(_own_class(family, coordinates, pattern))
+
+
+def _default_radius(field: PSFField) -> float:
+    from .radial import fwhm
+
+    return max(2.0, float(fwhm(field, *field.weight_map.bounds.mean(0)[:2])))

@@ -1,0 +1,67 @@
+"""Each source's own colour or other coordinates, found from where the source is."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from scipy.spatial import KDTree
+
+from ..exceptions import RCAWarning
+
+_POSITION_NAMES = ("{}_init", "{}", "{}_0", "{}_centroid", "{}centroid", "{}_fit")
+
+
+def _numbers(table: Table, name: str) -> np.ndarray:
+    """A column as floats, NaN where it is masked."""
+    try:
+        return np.where(np.ma.getmaskarray(table[name]), np.nan, np.asarray(table[name], float))
+    except ValueError:
+        raise ValueError(f"the column {name!r} of the sources must hold numbers") from None
+
+
+class SourceList:
+    """The coordinates of the listed source nearest a position, within `radius` pixels.
+
+    photutils drops the values of a fixed parameter and fits those of a free one. Position is
+    the one thing it hands to the model in every kind of fit and image, so it serves as the key.
+    """
+
+    def __init__(self, table: Table, names: Sequence[str], radius: float) -> None:
+        table = Table(table, copy=False)
+        columns = table.colnames
+        if not set(names) & set(columns):
+            raise ValueError(
+                f"sources has no column for a coordinate of this field "
+                f"({', '.join(names) or 'it has none but x and y'}); it has {', '.join(columns)}"
+            )
+        if not radius > 0:
+            raise ValueError(f"match_radius must be positive, not {radius}")
+        pairs = ([form.format(axis) for axis in "xy"] for form in _POSITION_NAMES)
+        pair = next((pair for pair in pairs if set(pair) <= set(columns)), None)
+        if pair is None:
+            raise ValueError(f"sources needs columns x and y; it has {', '.join(columns)}")
+        positions = np.column_stack([_numbers(table, name) for name in pair])
+        self.names = [name for name in names if name in columns]
+        values = np.full((len(table), len(names)), np.nan)
+        for axis, name in enumerate(names):
+            if name in columns:
+                values[:, axis] = _numbers(table, name)
+                if missing := np.count_nonzero(~np.isfinite(values[:, axis])):
+                    message = f"{missing} of {len(table)} sources have no {name}"
+                    warnings.warn(f"{message}, and take the model's", RCAWarning, stacklevel=3)
+        placed = np.isfinite(positions).all(1)
+        self._tree = KDTree(positions[placed])
+        # KDTree answers "none in reach" with one index past the end.
+        self._values = np.vstack([values[placed], np.full(len(names), np.nan)])
+        self._radius = radius
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> SourceList:
+        return self
+
+    def lookup(self, positions: Any) -> np.ndarray:
+        """(..., n_coordinates) values at (..., 2) `positions`; not finite where none is listed."""
+        return self._values[self._tree.query(positions, distance_upper_bound=self._radius)[1]]
