@@ -1,0 +1,182 @@
+"""Tables of text as people and spreadsheets save them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+from collections.abc import Callable
+
+import numpy as np
+from astropy.table import Table
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_HEADER_WITHIN = 500  # lines
+_MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "indef", "?"}
+_SPACES = "\u00a0\u202f\u2009"
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019" + _SPACES, "--'   ")
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf", re.ASCII)
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: about one, or over a thousand
+
+
+def decode(raw: bytes) -> list[str]:
+    """The lines of a text file, whatever its encoding and line ends."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        # Digits and signs are the same in every legacy code page, so no position depends on this.
+        text = raw.decode(encoding or "cp1252", errors="replace")
+    return re.split(r"\r\n|\r|\n", re.sub("[\ufeff\u200b\x1a]", "", text))
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = " ".join(re.split(r"[ \t]+", line.strip())) if delimiter == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def read_text_table(
+    lines: list[str], name: str, key_columns: Callable[[list[str]], tuple[str, ...] | None]
+) -> Table | None:
+    """The table under the first line in which `key_columns` finds what it needs, if there is one.
+
+    Lines above it, comments, blank rows, and a row of units or dashes below it are passed over.
+    """
+    for number, line in enumerate(lines[:_HEADER_WITHIN]):
+        for delimiter in _DELIMITERS:
+            names = _cells(line.lstrip(" ").lstrip("#%"), delimiter)
+            keys = key_columns(names)
+            if not keys:
+                continue
+            body = [(n, text) for n, text in enumerate(lines, 1) if n > number + 1]
+            rows = [(n, _cells(text, delimiter)) for n, text in body if not _is_comment(text)]
+            rows = [(n, cells) for n, cells in rows if any(cells) and cells != names]
+            places = [names.index(key) for key in keys]
+            # A title may name the columns too, but no numbers follow it.
+            if rows and key_columns(rows[0][1]):
+                continue
+            if line.lstrip().startswith("#") and rows and len(rows[0][1]) != len(names):
+                continue
+            return _table(names, rows, places, delimiter, name)
+    return None
+
+
+def read_bare_pairs(lines: list[str], name: str) -> Table | None:
+    """Columns x and y, if the text is just two columns of numbers."""
+    body = [(n, text) for n, text in enumerate(lines, 1) if text.strip() and not _is_comment(text)]
+    for delimiter in _DELIMITERS:
+        rows = [(n, _cells(text, delimiter)) for n, text in body]
+        pairs = rows and all(len(cells) == 2 for _, cells in rows)
+        if pairs and all(_number(cell.replace(",", "."), ".") is not None for cell in rows[0][1]):
+            return _table(["x", "y"], rows, [0, 1], delimiter, name)
+    return None
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#") and not line.lstrip().upper().startswith("#N/A")
+
+
+def _table(
+    names: list[str], rows: list[tuple[int, list[str]]], keys: list[int], delimiter: str, name: str
+) -> Table:
+    while rows and not re.search(r"\d", "".join(rows[0][1])):
+        units, rows = rows[0][1], rows[1:]
+        if len(units) == len(names) and any(re.search("[a-z]", unit) for unit in units):
+            names = [
+                f"{title} [{unit}]"
+                if i in keys and unit.lower().startswith(("rad", "h"))
+                else title
+                for i, (title, unit) in enumerate(zip(names, units, strict=True))
+            ]
+    width = max(i for i, title in enumerate(names) if title) + 1
+    for line, cells in rows:
+        short = len(cells) < (width if delimiter == " " else max(keys) + 1)
+        if short or any(cells[len(names) :]):
+            cure = "; put numbers with decimal commas in quotes" * (delimiter == "," and not short)
+            raise ValueError(
+                f"line {line} of {name} has {len(cells)} values for {width} columns: "
+                f"{delimiter.join(cells)[:60]!r}{cure}"
+            )
+    for key in keys:
+        if names.count(names[key]) > 1:
+            raise ValueError(f"{name} has two columns named {names[key]!r}: rename one")
+    lines = [line for line, _ in rows]
+    columns = [[cells[i] if i < len(cells) else "" for _, cells in rows] for i in range(len(names))]
+    marks = [_decimal_mark(column) for column in columns]
+    usual = {mark for mark in marks if mark} or ({","} if delimiter == ";" else set())
+    table = Table(meta={"lines": lines})
+    for i, (title, column) in enumerate(zip(names, columns, strict=True)):
+        if not (title or any(column)):
+            continue
+        mark = marks[i] or _doubtful_mark(column, usual, delimiter)
+        if mark is None and i in keys:
+            line, cell = next(pair for pair in zip(lines, column, strict=True) if "," in pair[1])
+            raise ValueError(
+                f"line {line} of {name} has {title} = {cell!r}, whose comma could mark decimals "
+                "or thousands: save the list with decimal points and no separators"
+            )
+        values = [_number(cell, mark or "?") for cell in column]
+        title = title if title and title not in table.colnames else f"{title or 'col'}{i + 1}"
+        if None in values:
+            table[title] = np.array(column, str)
+        elif column and all(re.fullmatch(r"[+-]?\d{1,18}", cell, re.ASCII) for cell in column):
+            table[title] = np.array([int(cell) for cell in column])  # identifiers outgrow a float
+        else:
+            table[title] = np.array(values, float)
+    return table
+
+
+def _decimal_mark(column: list[str]) -> str | None:
+    """The decimal mark that some cell of a column proves, if one does."""
+    for cell in column:
+        found = re.fullmatch(r"[+-]?[\d.,' ]*([.,])\d+([eEdD][+-]?\d+)?", _tidy(cell))
+        if found and cell.count(found[1]) == 1 and not _EITHER.fullmatch(_tidy(cell)):
+            return found[1]
+    return None
+
+
+def _doubtful_mark(column: list[str], usual: set[str], delimiter: str) -> str | None:
+    """The decimal mark of a column such as "1.234, 5.678", from the rest of the file."""
+    if not any("," in cell for cell in column):
+        # Three decimals in every cell are no thousands, whatever the other columns do.
+        grouped = usual == {","} and any(cell and "." not in cell for cell in column)
+        return "," if grouped and delimiter != ";" else "."
+    return next(iter(usual)) if len(usual) == 1 else None
+
+
+def _tidy(cell: str) -> str:
+    return cell.translate(_TYPOGRAPHY).strip().lstrip("'=").strip('"')
+
+
+def _number(cell: str, mark: str) -> float | None:
+    """The value of a cell: NaN if it is empty, None if it is not a number."""
+    if mark == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
+    cell = _tidy(cell).lower()
+    if cell in _MISSING:
+        return np.nan
+    whole, found, rest = cell.partition(mark)
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,' ]\d{3})+", whole) and mark != "?":
+        whole = re.sub(r"[.,' ]", "", whole)
+    elif "." in whole:
+        return None
+    cell = (whole + "." * bool(found) + rest).replace("d", "e")
+    return float(cell) if _PLAIN.fullmatch(cell) else None
+
+
+def first_non_number(column: list[str]) -> int:
+    """The row that keeps a column from being numbers."""
+    mark = _decimal_mark(column) or "."
+    return next((i for i, cell in enumerate(column) if _number(cell, mark) is None), 0)
