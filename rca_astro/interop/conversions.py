@@ -25,14 +25,15 @@ def to_image_psf(
 
 def to_gridded_psf(
     field: PSFField,
-    shape: int | tuple[int, int] = (9, 9),
+    shape: tuple[int, int] | None = None,
     *,
+    grid: int | tuple[int, int] = (9, 9),
     oversampling: int | None = None,
     **coordinates: float,
 ) -> GriddedPSFModel:
-    """The PSF at a grid of `shape` (ny, nx) positions, between which photutils blends."""
+    """The PSF at a `grid` of (ny, nx) positions across an image of `shape`."""
     require_scalars(**coordinates)
-    x, y = (axis.ravel() for axis in np.meshgrid(*grid_axes(field, shape)))
+    x, y = (axis.ravel() for axis in np.meshgrid(*grid_axes(field, grid, shape)))
     images = images_at(field, x, y, oversampling, coordinates)
     meta = {"grid_xypos": np.c_[x, y], "oversampling": oversampling or field.oversampling}
     return GriddedPSFModel(NDData(images, meta=meta))

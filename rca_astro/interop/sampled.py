@@ -49,13 +49,27 @@ def images_at(
     return matrix(images.shape[-2]) @ images @ matrix(images.shape[-1]).T
 
 
-def grid_axes(field: PSFField, shape: int | tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """Whole-pixel x and y of a (ny, nx) grid over the region in which the PSF varies."""
-    counts = np.ravel(shape)
+def extent(field: PSFField, shape: tuple[int, int] | None = None) -> np.ndarray:
+    """The lowest and the highest (x, y) of an image of `shape`, by default the fitted one.
+
+    For stars that came with no image, it is the region in which the PSF varies.
+    """
+    shape = field.meta.get("stars", {}).get("image_shape") if shape is None else shape
+    if shape is None:
+        return np.array(field.weight_map.bounds[:, :2], dtype=float)
+    if np.shape(shape) != (2,) or min(shape) < 1:
+        raise ValueError(f"shape must be the image's (ny, nx), not {shape}")
+    return np.array([(0, 0), (shape[1] - 1, shape[0] - 1)], dtype=float)
+
+
+def grid_axes(
+    field: PSFField, grid: int | tuple[int, int], shape: tuple[int, int] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whole-pixel x and y of a `grid` of (ny, nx) positions that spans the `extent`."""
+    counts = np.ravel(grid)
     if counts.size not in (1, 2) or counts.dtype.kind not in "iu" or not all(counts >= 2):
-        raise ValueError(f"a grid's shape is (ny, nx) PSFs, at least 2 each way, not {shape}")
-    # The field is constant beyond its bounds, as photutils' grid is beyond its last node.
-    low, high = field.weight_map.bounds[:, :2]
+        raise ValueError(f"grid must be (ny, nx) PSFs, at least 2 each way, not {grid}")
+    low, high = extent(field, shape)
     x, y = (
         np.linspace(np.floor(start), max(np.ceil(stop), np.floor(start) + count - 1), count).round()
         for start, stop, count in zip(low, high, np.resize(counts, 2)[::-1], strict=True)

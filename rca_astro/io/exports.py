@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ..interop.sampled import grid_axes, images_at, require_scalars
 from .atomic import check_writable
 from .encoding import table_to_hdu
-from .model_file import write_fits
+from .model_file import write_fits, write_model
 from .psfex_file import psfex_hdus
 
 if TYPE_CHECKING:
@@ -29,17 +29,17 @@ _STDPSF_MOSAICS = (36, 56, 90, 200)  # photutils takes these counts for Hubble a
 
 
 def _stdpsf_hdus(
-    field: PSFField, *, shape: int | tuple[int, int] = (9, 9), **coordinates: float
+    field: PSFField, *, grid: int | tuple[int, int] = (9, 9), **coordinates: float
 ) -> list[Any]:
     require_scalars(**coordinates)
-    x, y = grid_axes(field, shape)
+    x, y = grid_axes(field, grid)
     if len(x) * len(y) in _STDPSF_MOSAICS:
         raise ValueError(
             f"photutils would read a STDPSF grid of {len(x) * len(y)} PSFs as a Hubble or Webb "
             "mosaic: add or remove a row"
         )
     if max(len(x), len(y)) > 99:
-        raise ValueError(f"a STDPSF grid has at most 99 PSFs each way, not {shape}")
+        raise ValueError(f"a STDPSF grid has at most 99 PSFs each way, not {grid}")
     images = images_at(field, x, y[:, None], _STDPSF_OVERSAMPLING, coordinates)
     hdu = fits.PrimaryHDU(images.reshape(-1, *images.shape[2:]).astype(np.float32))
     hdu.header["NXPSFS"], hdu.header["NYPSFS"] = len(x), len(y)
@@ -84,7 +84,7 @@ def _cube_hdus(
 
 _FORMATS: dict[str, tuple[Callable[..., list[Any]], set[str]]] = {
     "psfex": (psfex_hdus, {"degree"}),
-    "stdpsf": (_stdpsf_hdus, {"shape"}),
+    "stdpsf": (_stdpsf_hdus, {"grid"}),
     "cube": (_cube_hdus, {"x", "y", "oversampling"}),
 }
 
@@ -96,7 +96,11 @@ def export(
     overwrite: bool = False,
     **options: Any,
 ) -> None:
-    """Write `field` as "psfex", "stdpsf" or "cube". docs/exports.rst lists the `options`."""
+    """Write `field` as "rca", "psfex", "stdpsf" or "cube". docs/exports.rst lists `options`."""
+    if format == "rca":
+        if options:
+            raise TypeError(f"format 'rca' holds the whole field: leave out {', '.join(options)}")
+        return write_model(field, path, overwrite)
     if format not in _FORMATS:
         raise ValueError(f"unknown format {format!r}: choose from rca, {', '.join(_FORMATS)}")
     build, own = _FORMATS[format]

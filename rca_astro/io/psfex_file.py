@@ -12,7 +12,7 @@ from astropy.io import fits
 
 from ..exceptions import RCAWarning
 from ..interop.radial import fwhm
-from ..interop.sampled import require_scalars
+from ..interop.sampled import extent, require_scalars
 
 if TYPE_CHECKING:
     from ..field import PSFField
@@ -25,13 +25,10 @@ _WORTH_A_WARNING = 1e-2
 _NODES = 32  # along each axis
 
 
-def _extent(field: PSFField) -> tuple[np.ndarray, np.ndarray]:
+def _region(field: PSFField) -> tuple[np.ndarray, np.ndarray]:
     """The centre and width, as (x, y), of the region where the polynomial must hold."""
-    if shape := field.meta.get("stars", {}).get("image_shape"):
-        width = np.array(shape[::-1], dtype=float)
-        return (width - 1) / 2, width
-    low, high = field.weight_map.bounds[:, :2]
-    return (low + high) / 2, np.maximum(1.05 * (high - low), 1)  # the stars stop short of the edge
+    low, high = extent(field)
+    return (low + high) / 2, high - low + 1
 
 
 def _monomials(u: np.ndarray, v: np.ndarray, degree: int) -> np.ndarray:
@@ -41,7 +38,7 @@ def _monomials(u: np.ndarray, v: np.ndarray, degree: int) -> np.ndarray:
 
 def _refit(field: PSFField, degree: int, coordinates: dict[str, float]) -> tuple[np.ndarray, ...]:
     """The polynomial's planes, and its relative rms error at each of many other positions."""
-    centre, width = _extent(field)
+    centre, width = _region(field)
 
     def rows_of_psfs(nodes: np.ndarray) -> Any:
         x, y = centre[:, None] + width[:, None] * nodes
@@ -82,7 +79,7 @@ def psfex_hdus(field: PSFField, *, degree: int | None = None, **coordinates: flo
     else:
         logger.info(report)
 
-    centre, width = _extent(field)
+    centre, width = _region(field)
     n_terms, ny, nx = planes.shape
     column = fits.Column(
         "PSF_MASK", f"{planes.size}E", dim=f"({nx},{ny},{n_terms})", array=[planes]
