@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -32,3 +33,6 @@ def example_folder(sample_files, tmp_path, monkeypatch):
 def _examples_run_in_their_folder(request):
     if isinstance(request.node, pytest.DoctestItem):
         request.getfixturevalue("example_folder")
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -21,6 +21,7 @@ from ..stars.flags import usable
 
 SHAPES = ("size", "e1", "e2")
 _BLOCK_SAMPLES = 2_000_000  # fine PSF samples held at once
+_MIN_SKY_PIXELS = 20
 _MIN_WINDOW = 0.9  # pixels: a narrower Gaussian sees too few pixels to give six moments
 
 
@@ -124,12 +125,19 @@ def measure(field: PSFField, stars: Stars, core: Core) -> Residuals:
     pulls = np.abs(residual / np.sqrt(fit.variance))[good]
     noise_scale = float(np.median(pulls) / 0.6745) if pulls.size else 1.0
 
+    # The fitted sky takes up part of a size error. The outskirts show how much to give back.
+    y, x = (np.arange(n) - n // 2 for n in good.shape[1:])
+    outskirts = (np.hypot(x, y[:, None]) > 3.5 * core.sigma) / fit.variance
+    enough = np.count_nonzero(outskirts, (1, 2)) >= _MIN_SKY_PIXELS
+    sky = np.sum(residual * outskirts, (1, 2)) / np.where(enough, outskirts.sum((1, 2)), np.inf)
+    residual -= sky[:, None, None] * good
+
     flux = np.where(fit.flux > 0, fit.flux, np.nan).astype(float)[:, None, None]
     residual = core.cut(residual) / flux
     variance = core.cut(fit.variance) * min(max(noise_scale, 1e-6), 1.0) ** 2 / flux**2
     signal = core.cut(np.where(good, fit.model - fit.sky[:, None, None], 0.0)) / flux
     residual, signal = np.nan_to_num(residual), np.nan_to_num(signal)
-    offsets = np.nan_to_num(fit.positions - np.floor(stars.positions + 0.5))
+    offsets = np.nan_to_num(fit.positions - np.round(stars.positions))
 
     shapes, errors = np.empty((2, len(stars), 3))
     block = max(_BLOCK_SAMPLES // field.components[0].size, 1)

@@ -23,7 +23,7 @@ __all__ = ["validate"]
 logger = logging.getLogger(__name__)
 
 _TABLES = ("validation", "checks", "gallery", "stack")
-_WANTED = 16  # held-out stars that justify a further refit
+_WANTED = 16  # with fewer held-out stars than this, a second refit adds more
 _MOST_HELD_OUT = 2000
 _GALLERY = 10
 
@@ -35,17 +35,23 @@ class Fitter(Protocol):
         """Fit the unflagged stars."""
 
 
-def _folds(stars: Stars) -> list[np.ndarray]:
-    """Rows to hold out, one array a refit: every fourth star in order of brightness."""
-    rows = np.flatnonzero(usable(stars.flags))
+def _offered(field: PSFField, stars: Stars) -> tuple[np.ndarray, float]:
+    """Rows of the stars that the fit could use, and the fraction that it threw out as outliers.
+
+    Those are tested too: a model may have thrown out the very stars that show it to be wrong.
+    """
+    flags = np.asarray(field.stars["flags"]) if len(field.stars) == len(stars) else stars.flags
+    rows = np.flatnonzero(usable(stars.flags | (flags & ~int(StarFlag.OUTLIER))))
+    return rows, np.count_nonzero(flags[rows] & StarFlag.OUTLIER) / max(len(rows), 1)
+
+
+def _folds(stars: Stars, rows: np.ndarray) -> list[np.ndarray]:
+    """Those of `rows` to hold out, one array a refit, spread evenly in brightness."""
     rows = rows[np.argsort(-stars.stamps.max((1, 2))[rows], kind="stable")]
-    stride = min(max(4, -(-len(rows) // _MOST_HELD_OUT)), len(rows))
-    folds: list[np.ndarray] = []
-    # The brightest star goes last: the refit that lacks it is the least like the final model.
-    for first in range(1, stride + 1):
-        if sum(map(len, folds)) < _WANTED:
-            folds.append(np.sort(rows[first % stride :: stride]))
-    return folds
+    stride = max(4, -(-len(rows) // _MOST_HELD_OUT)) if len(rows) >= 4 * _WANTED else 3
+    # Counting from 1 keeps the brightest star in: without it a refit may be quite unlike the model.
+    folds = [np.sort(rows[first::stride]) for first in (1, 2) if first < len(rows)]
+    return folds[:1] if len(folds[0]) >= _WANTED else folds
 
 
 @contextmanager
@@ -73,11 +79,12 @@ def _hold_out(stars: Stars, rows: np.ndarray, fitter: Fitter, core: Core) -> Res
 
 def _gallery(stars: Stars, parts: list[Residuals], table: Table) -> Table:
     """Stamps of held-out stars from the brightest to the faintest, then the two worst."""
-    by_flux = np.argsort(-table["flux"])
-    worst = np.argsort(-(table["residual"] / np.hypot(table["noise"], 0.05)))[:2]
-    spread = by_flux[~np.isin(by_flux, worst)]
-    spread = spread[np.unique(np.linspace(0, len(spread) - 1, _GALLERY - 2).astype(int))]
-    chosen = table["row", "x", "y", "snr", "chi2"][np.r_[spread, worst] if len(spread) else worst]
+    by_flux = np.argsort(-np.asarray(table["flux"]))
+    badness = np.asarray(table["residual"] / np.hypot(table["noise"], 0.05))
+    worst = np.argsort(-badness)[: 2 if len(table) > _GALLERY else 0]
+    rest = by_flux[~np.isin(by_flux, worst)]
+    spread = rest[np.unique(np.linspace(0, len(rest) - 1, _GALLERY - len(worst)).astype(int))]
+    chosen = table["row", "x", "y", "snr", "chi2"][np.r_[spread, worst]]
     chosen["worst"] = np.isin(chosen["row"], table["row"][worst])
     fits = {row: (p.fit, i) for p in parts for i, row in enumerate(p.table["row"])}
     stamps = []
@@ -96,12 +103,12 @@ def _untested(reason: str) -> tuple[dict[str, Any], dict[str, Table]]:
 
 
 def _test(field: PSFField, stars: Stars, fitter: Fitter) -> tuple[dict[str, Any], dict[str, Table]]:
-    offered = np.count_nonzero(usable(stars.flags))
-    if offered < 2:
+    offered, outliers = _offered(field, stars)
+    if len(offered) < 2:
         return _untested("a single star leaves none to hold out, and the model copies its noise")
     core = Core.of(field, stars)
     try:
-        parts = [_hold_out(stars, rows, fitter, core) for rows in _folds(stars)]
+        parts = [_hold_out(stars, rows, fitter, core) for rows in _folds(stars, offered)]
     except ValueError as error:
         return _untested(f"no model could be made with stars held out ({error})")
 
@@ -112,10 +119,8 @@ def _test(field: PSFField, stars: Stars, fitter: Fitter) -> tuple[dict[str, Any]
         return _untested("none of the held-out stars could be measured")
     table, patterns = table[measured], np.concatenate([part.patterns for part in parts])[measured]
 
-    flags = field.stars["flags"] if "flags" in field.stars.colnames else 0
-    outliers = np.count_nonzero(np.asarray(flags) & StarFlag.OUTLIER & ~stars.flags)
     checks = run_checks(table, patterns, field.coordinates)
-    result = judge(table, checks, float(outliers / offered))
+    result = judge(table, checks, float(outliers))
     result |= {"n_held_out": len(table), "n_refits": len(parts)}
     stack = {
         "residual": [np.average(patterns, 0, pattern_weights(patterns))],
@@ -138,8 +143,9 @@ def held_out_table(field: PSFField, name: str) -> Table:
 def validate(field: PSFField, stars: Stars, fitter: Fitter) -> PSFField:
     """Judge a fit by repeating it with stars held out, and predicting those.
 
-    A quarter of the stars is held out of one refit. With fewer than 64 stars, up to four small
-    refits take turns. The model itself is not changed: it still rests on every star.
+    A quarter of the stars is held out of one refit. With fewer than 64 stars it is a third, and
+    with fewer than 47 a second refit holds out another third. The model itself is not changed:
+    it still rests on every star.
 
     Parameters
     ----------

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
+from scipy import special
 
 from .residuals import SHAPES
 
@@ -21,6 +22,7 @@ SIGMAS = 4.0  # a few hundred checks are made, and chance should fail none
 MIN_GROUP = 8  # fewer stars give no trustworthy error bar
 MAX_MISFIT = 0.25  # a typical star's residual beyond noise, relative to the model
 MAX_OUTLIERS = 1 / 3
+MAX_SIZE_ERROR = 0.02  # a test with a wider error bar on the mean size shows too little
 
 _COLUMNS = ("quantity", "against", "group", "n_stars", "value", "error", "limit")
 Group = tuple[str, str, np.ndarray]  # what it is chosen by, its name, its rows
@@ -48,10 +50,10 @@ def _groups(table: Table, coordinates: Iterable[str]) -> Iterator[Group]:
     yield "all", "the stars", np.arange(len(table))
     yield from _regions(x, y)
     phase = np.hypot(x - np.round(x), y - np.round(y))
-    ranked = {
-        "flux": (table["flux"], "faint stars", "bright stars"),
-        "phase": (phase, "stars centred on a pixel", "stars between pixels"),
-    }
+    ranked = {"phase": (phase, "stars centred on a pixel", "stars between pixels")}
+    # Among stars of like brightness, the fitted flux would only sort them by their misfit.
+    if np.quantile(table["flux"], 0.9) > 2 * np.quantile(table["flux"], 0.1):
+        ranked["flux"] = table["flux"], "faint stars", "bright stars"
     for name in coordinates:
         if name == "detector":
             for label in np.unique(table[name]):
@@ -99,6 +101,8 @@ def run_checks(table: Table, patterns: np.ndarray, coordinates: Iterable[str]) -
     products = weighted @ weighted.T
     np.fill_diagonal(products, 0)
 
+    # The error bars are themselves measured on these stars.
+    sigmas = special.stdtrit(max(len(table) - 1, 1), special.ndtr(SIGMAS))
     rows = []
     for against, group, members in _groups(table, coordinates):
         if len(members) < MIN_GROUP:
@@ -106,12 +110,12 @@ def run_checks(table: Table, patterns: np.ndarray, coordinates: Iterable[str]) -
         label = (against, group, len(members))
         for name, (values, errors, _) in shapes.items():
             mean, error = robust_mean(values[members], errors[members])
-            rows.append((name, *label, mean, error, np.hypot(TOLERANCE[name], SIGMAS * error)))
+            rows.append((name, *label, mean, error, np.hypot(TOLERANCE[name], sigmas * error)))
         pairs = products[np.ix_(members, members)]
         total = weights[members].sum() ** 2 - np.sum(weights[members] ** 2)
         power, spread = max(pairs.sum() / total, 0.0), np.sqrt(2 * np.sum(pairs**2)) / total
         value, error = np.sqrt(power), np.sqrt(power + spread) - np.sqrt(power)
-        limit = np.sqrt(TOLERANCE["pattern"] ** 2 + SIGMAS * spread)
+        limit = np.sqrt(TOLERANCE["pattern"] ** 2 + sigmas * spread)
         rows.append(("pattern", *label, value, error, limit))
     return Table(rows=rows or None, names=_COLUMNS, dtype=(str,) * 3 + (int,) + (float,) * 3)
 
@@ -168,18 +172,16 @@ def judge(table: Table, checks: Table, outliers: float) -> dict[str, Any]:
     measurable = excess > np.median(clear["noise"] ** 2)
     problems = _problems(checks, figures["misfit"] if measurable else 0.0, outliers)
     sizes = f"size (R^2) {figures['dsize']:+.1%} +/- {figures['dsize_error']:.1%}"
+    tested = f"{n} held-out star{'s' * (n > 1)}"
     if problems:
-        verdict, text = "poor", f"tested on {n} held-out stars, " + "; ".join(problems)
-    elif n < MIN_GROUP or figures["dsize_error"] > TOLERANCE["size"]:
+        verdict, text = "poor", f"{'; '.join(problems)} ({tested})"
+    elif n < MIN_GROUP or figures["dsize_error"] > MAX_SIZE_ERROR:
         verdict = "inconclusive"
-        text = (
-            f"{n} held-out stars show no gross error, but they are too few or too faint to rule "
-            f"out a smaller one: {sizes}"
-        )
+        text = f"no error stands out, but {tested} cannot rule one out: {sizes}"
     else:
         verdict = "good"
         text = (
-            f"{n} held-out stars share no error against position, flux or pixel phase: {sizes}, "
+            f"{tested} show no error beyond tolerance: {sizes}, "
             f"e1 {figures['de1']:+.3f}, e2 {figures['de2']:+.3f}, chi-square {figures['chi2']:.2f}"
         )
     summary = f"The fit is {verdict}: {text}."

@@ -1,0 +1,34 @@
+"""``rca-astro report``: one HTML page on a fit."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+
+def register(subparsers: argparse._SubParsersAction) -> None:
+    """Add the subcommand."""
+    parser = subparsers.add_parser(
+        "report",
+        help="write an HTML page on a fit",
+        description="Write the verdict on a PSF model, and its plots, to one self-contained page.",
+    )
+    parser.add_argument("model", type=Path, help="a model file from `rca-astro fit`")
+    parser.add_argument(
+        "-o", "--output", type=Path, help="the page to write (default: MODEL's name, as .html)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing page")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    """Read the model and write its page."""
+    from ..diagnostics.report import write_report
+    from ..field import PSFField
+
+    field = PSFField.read(args.model)
+    output = args.output or args.model.with_suffix(".html")
+    if output.exists() and output.samefile(args.model):
+        raise ValueError(f"the page would replace the model {args.model}: choose another with -o")
+    write_report(field, output, overwrite=args.overwrite, title=f"PSF report: {args.model.name}")
+    print(f"Wrote {output}")

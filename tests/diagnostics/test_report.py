@@ -1,0 +1,109 @@
+import base64
+import sys
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from matplotlib.figure import Figure
+
+from rca_astro import RCAWarning, StarFlag
+from rca_astro.cli import main
+from rca_astro.diagnostics import plots, report
+
+MARKUP = '<script>x</script><img src="a.png"> & $\\frac$'
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    monkeypatch.setattr(report, "_PLOTS", {})
+
+
+def test_page_from_the_file_alone(example_folder, monkeypatch):
+    (example_folder / "exposure.fits").unlink()
+    monkeypatch.setitem(sys.modules, "treecorr", None)
+    assert main(["report", "psf.fits"]) == 0
+    page = Page(example_folder / "psf.html")
+    links = [v for _, attrs in page.tags for k, v in attrs.items() if k in ("src", "href")]
+    assert len(links) == 7
+    for link in links:
+        assert base64.b64decode(link.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
+    assert "The fit is good" in page.text
+    assert "pip install treecorr" in page.text
+
+
+def test_names_and_header_text_stay_text(
+    gaussian_field, gaussian_stars, validated, tmp_path, no_plots
+):
+    meta = {"stars": {"source": MARKUP, "notes": [MARKUP + "\udcff"], MARKUP: 1}}
+    with pytest.warns(RCAWarning):
+        field = validated(gaussian_field(size=0.2).replace(meta=meta), gaussian_stars(100))
+    report.write_report(field, tmp_path / "r.html", title=MARKUP)
+    page = Page(tmp_path / "r.html")
+    assert not {"script", "img"} & {tag for tag, _ in page.tags}
+    assert page.text.count(MARKUP) >= 5
+    assert ("p", {"class": "verdict poor"}) in page.tags
+    assert ("tr", {"class": "poor"}) in page.tags
+
+
+def test_field_without_stars_or_validation(gaussian_field, tmp_path):
+    report.write_report(gaussian_field(), tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert "The fit is untested" in page.text
+    assert "no table of stars" in page.text
+    assert sum(tag == "img" for tag, _ in page.tags) == 3
+
+
+def test_overwrites_nothing_unasked(gaussian_field, tmp_path, capsys, no_plots):
+    model, page = tmp_path / "psf.fits", tmp_path / "psf.html"
+    gaussian_field().write(model)
+    page.write_text("mine")
+    assert main(["report", str(model)]) == 1
+    assert page.read_text() == "mine"
+    assert main(["report", str(model), "-o", str(model), "--overwrite"]) == 1
+    assert "would replace the model" in capsys.readouterr().err
+    assert main(["report", str(model), "--overwrite"]) == 0
+    assert "psf.fits" in Page(page).text
+
+
+@pytest.mark.parametrize(("shape", "angle"), [({"e1": -0.1}, 90), ({"e2": 0.1}, 45)])
+def test_whiskers_follow_the_major_axis(gaussian_field, shape, angle):
+    (sticks,) = plots.plot_whiskers(gaussian_field(**shape), figure=Figure()).axes[0].collections
+    np.testing.assert_allclose(np.degrees(np.arctan2(sticks.V, sticks.U)) % 180, angle, atol=0.1)
+    np.testing.assert_allclose(np.hypot(sticks.U, sticks.V), 0.1, atol=1e-3)
+
+
+def test_selection_shows_each_candidate_once(gaussian_field):
+    flags = [0, StarFlag.NEIGHBOUR, StarFlag.SHARP | StarFlag.FAINT]
+    columns = {"aperture_flux": [100.0, 10.0, 1.0], "size": [1.0, 1.1, 0.3], "flags": flags}
+    stars = Table(columns | {"x": [1.0, 2.0, 3.0], "y": [1.0, 2.0, 3.0]})
+    locus = plots.plot_selection(gaussian_field().replace(stars=stars), figure=Figure()).axes[0]
+    assert {line.get_label(): line.get_xydata().tolist() for line in locus.lines} == {
+        "used (2)": [[-5.0, 1.0], [-2.5, 1.1]],
+        "sharp (1)": [[0.0, 0.3]],
+    }
+
+
+def test_residual_plots_with_one_held_out_star(gaussian_field, gaussian_stars, validated):
+    stars = gaussian_stars(2)
+    field = validated(gaussian_field(), stars)
+    (row,) = field.tables["validation"]
+    image = plots.plot_gallery(field, figure=Figure()).axes[0].images[0].get_array()
+    np.testing.assert_allclose(image, stars.stamps[row["row"]], atol=3)
+    dots = plots.plot_residuals(field, figure=Figure()).axes[0].lines[1]
+    assert dots.get_xydata().tolist() == [[row["x"], row["dsize"]]]
+    (marks,) = plots.plot_residual_maps(field, figure=Figure()).axes[1].collections
+    assert marks.get_array().tolist() == [pytest.approx(row["dsize"])]
