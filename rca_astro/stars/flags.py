@@ -47,5 +47,7 @@ def flag_names(flags: np.ndarray) -> np.ndarray:
 
 def count_flags(flags: np.ndarray) -> str:
     """How many candidates each cut removed, in words."""
-    counts = {flag: np.count_nonzero(flags & int(flag)) for flag in StarFlag if flag not in ADVISORY}
+    counts = {
+        flag: np.count_nonzero(flags & int(flag)) for flag in StarFlag if flag not in ADVISORY
+    }
     return ", ".join(f"{n} {str(flag.name).lower()}" for flag, n in counts.items() if n) or "none"

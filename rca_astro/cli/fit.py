@@ -1,0 +1,143 @@
+"""``rca-astro fit``: an image in, a model file out."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+
+def add_fit_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `fit_image`, which `fit_options` reads back."""
+    names = []
+
+    def option(*flags: str, **details: Any) -> None:
+        names.append(group.add_argument(*flags, default=None, **details).dest)
+
+    either = argparse.BooleanOptionalAction
+    group = parser.add_argument_group("reading the image (default: by the file's conventions)")
+    option("--hdu", help="the image's index, name, NAME,VERSION or detector")
+    option("--plane", type=int, metavar="N", help="the plane of a cube, from 0")
+    option("--error", metavar="MAP", help="sigma: a file, an HDU's name, a number or 'none'")
+    option("--variance", metavar="MAP", help="the variance, likewise")
+    option("--weight", metavar="MAP", help="a weight map, proportional to 1 / variance")
+    option("--mask", metavar="MAP", help="non-zero where a pixel is bad; 'none' ignores the file's")
+    option("--bad-bits", type=int, metavar="N", help="sum of the flag values that make a pixel bad")
+    option("--gain", type=float, help="electrons per data unit; 0 for no photon noise")
+    option("--saturation", type=float, metavar="LEVEL", help="in data units; inf for none")
+    option("--bayer", action=either, help="whether this is a colour camera's raw mosaic")
+    option("--keep-borders", action="store_true", help="take the borders for sky")
+
+    group = parser.add_argument_group("choosing stars (default: measured from the image)")
+    option(
+        "--positions", "--stars", metavar="FILE", help="your own star list, in pixels or on the sky"
+    )
+    option("--position-columns", nargs=2, metavar=("X", "Y"), help="the list's position columns")
+    option("--origin", type=int, choices=(0, 1), help="the number of the list's first pixel")
+    option(
+        "--coordinate",
+        dest="coordinates",
+        action="append",
+        metavar="[NAME=]COLUMN",
+        help="a column that the PSF depends on too, such as colour=bp_rp; may be repeated",
+    )
+    option("--fwhm", type=float, metavar="PIXELS", help="the stars' rough FWHM")
+    option("--threshold", type=float, metavar="SNR", help="lowest signal-to-noise ratio of a star")
+    option("--stamp-size", type=int, metavar="PIXELS", help="the side of a star's stamp")
+    option("--max-stars", type=int, metavar="N", help="use only the brightest N stars")
+    option(
+        "--no-select",
+        dest="select",
+        action="store_false",
+        help="reject no source for its size, shape or neighbours",
+    )
+    option("--crowded", action=either, help="subtract neighbours, not only mask them")
+
+    group = parser.add_argument_group("the fit (default: from the stars)")
+    option("--oversampling", type=int, metavar="N", help="samples of the PSF per pixel, 1 to 8")
+    option("--n-components", type=int, metavar="N", help="most components; 1 for a constant PSF")
+    option("--max-iter", type=int, metavar="N", help="most rounds of the solver")
+    option("--tol", type=float, help="the solver's stopping tolerance")
+    option(
+        "--method",
+        choices=("default", "analysis", "direct", "lsq"),
+        help="the default solver, or a published variant",
+    )
+    option(
+        "--no-validate", dest="validate", action="store_false", help="skip the held-out stars' test"
+    )
+    parser.set_defaults(fit_option_names=names)
+
+
+def _map(text: str) -> str | float | bool:
+    if text.lower() == "none":
+        return False
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def fit_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments for `fit_image` that the user gave."""
+    options = {name: getattr(args, name) for name in args.fit_option_names}
+    options = {name: value for name, value in options.items() if value is not None}
+    for name in options.keys() & {"error", "variance", "weight", "mask"}:
+        options[name] = _map(options[name])
+    if "coordinates" in options:
+        pairs = (text.partition("=") for text in options["coordinates"])
+        options["coordinates"] = {name: column or name for name, _, column in pairs}
+    return options
+
+
+def register(subparsers: Any) -> None:
+    """Add the subcommand."""
+    parser = subparsers.add_parser(
+        "fit",
+        help="fit the PSF of an image",
+        description="Find the stars of an image, fit its PSF field, test the fit on held-out "
+        "stars and write the model. No option is needed.",
+    )
+    parser.add_argument("image", help="a FITS image, an exposure of several, or a FITS_LDAC file")
+    parser.add_argument(
+        "-o", "--output", type=Path, help="the model file (default: NAME_psf.fits, here)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+    parser.add_argument(
+        "--independent", action="store_true", help="fit each of several detectors on its own"
+    )
+    add_fit_options(parser)
+    parser.set_defaults(run=run)
+
+
+def _default_output(image: str) -> Path:
+    name = Path(image.partition("[")[0]).name
+    for ending in (".gz", ".bz2", ".fz"):
+        name = name.removesuffix(ending)
+    return Path(f"{Path(name).stem}_psf.fits")
+
+
+def run(args: argparse.Namespace) -> None:
+    """Fit the image and write the model."""
+    from ..io.atomic import check_writable
+    from ..io.layout import detector_names
+    from ..io.ldac import is_star_catalogue
+    from ..pipeline import fit_image
+
+    options = fit_options(args)
+    output = args.output or _default_output(args.image)
+    for source in (args.image.partition("[")[0], *options.values()):
+        if isinstance(source, str) and Path(source).resolve() == output.resolve():
+            raise ValueError(f"{output} is an input: name another output")
+    check_writable(output, args.overwrite)
+
+    one = args.hdu is not None or is_star_catalogue(args.image)
+    if one or len(detector_names(args.image)) < 2:
+        model: Any = fit_image(args.image, **options)
+    else:
+        from ..focal_plane import fit_focal_plane
+
+        model = fit_focal_plane(args.image, independent=args.independent, **options)
+    model.write(output, overwrite=args.overwrite)
+    verdict = model.meta.get("validation", {}).get("verdict", "untested")
+    print(f"Wrote {output} (verdict: {verdict})")
