@@ -1,72 +1,30 @@
-"""One source's PSF at given pixels, with its derivatives, in tens of microseconds."""
+"""One source's PSF at given pixels, with its derivatives, fast enough for a fitter's loop."""
 
 from __future__ import annotations
 
-import math
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from ..solver.sampling import LANCZOS_ORDER, lanczos
+from .interpolation import STEPS, PixelPatch, interpolate, tap_tables
 
 if TYPE_CHECKING:
     from ..field import PSFField
 
-_TAPS = np.arange(1 - LANCZOS_ORDER, LANCZOS_ORDER + 1)
-_CHUNK = 4096
-_CACHED_SOURCES = 128  # a grouped fit returns to each member's position again and again
-
-
-def _lanczos_slope(t: np.ndarray) -> np.ndarray:
-    """The derivative of `lanczos`, for ``abs(t) <= LANCZOS_ORDER``."""
-    fast, slow = np.sinc(t), np.sinc(t / LANCZOS_ORDER)
-    rise = np.cos(np.pi * t) * slow + fast * np.cos(np.pi * t / LANCZOS_ORDER) - 2 * fast * slow
-    return np.divide(rise, t, out=np.zeros_like(t), where=np.abs(t) > 1e-8)
-
-
-def interpolate(
-    images: np.ndarray, x: np.ndarray, y: np.ndarray, *, along: str | None = None
-) -> np.ndarray:
-    """(..., n_points) values of (..., ny, nx) `images`, at flat `x` and `y` in sample indices.
-
-    The result falls to 0 one sample past the edge. `along` "x" or "y" gives that derivative.
-    """
-    ny, nx = images.shape[-2:]
-    padding = [(0, 0)] * (images.ndim - 2) + [(LANCZOS_ORDER, LANCZOS_ORDER)] * 2
-    windows = sliding_window_view(np.pad(images, padding), (len(_TAPS),) * 2, axis=(-2, -1))
-    x_kernel, y_kernel = (_lanczos_slope if along == axis else lanczos for axis in "xy")
-    values = np.zeros((*images.shape[:-2], len(x)))
-    inside = np.flatnonzero((x >= -1) & (x < nx) & (y >= -1) & (y < ny))
-    for start in range(0, len(inside), _CHUNK):
-        part = inside[start : start + _CHUNK]
-        column, row = np.floor(x[part]).astype(int), np.floor(y[part]).astype(int)
-        across = x_kernel((x[part] - column)[:, None] - _TAPS)
-        down = y_kernel((y[part] - row)[:, None] - _TAPS)
-        near = windows[..., row + 1, column + 1, :, :]
-        values[..., part] = (down[:, None] @ near @ across[:, :, None])[..., 0, 0]
-    return values
-
-
-def _tap_tables(samples: int, factor: int) -> np.ndarray:
-    """For each phase, the tap that joins a pixel to a sample; ``len(_TAPS)`` for none.
-
-    The shape is (factor, pixels, samples). The first and last pixel lie outside the PSF.
-    """
-    pixels = np.arange(-1, samples // factor + 2)
-    nearest = (np.arange(-1, factor - 1)[:, None] + factor * pixels)[..., None]
-    tap = np.arange(samples) - nearest - _TAPS[0]
-    joined = (tap >= 0) & (tap < len(_TAPS)) & (nearest >= -1) & (nearest < samples)
-    return np.where(joined, tap, len(_TAPS))
+_CACHED_SOURCES = 64  # more than the members of any practical group
+_CACHED_PIXELS = 16_384  # in one fit
 
 
 class Evaluator:
     """A field's PSF for a source at ``point = (x_0, y_0, *coordinates)``.
 
-    It never changes, so every copy of a model shares one. At whole pixels, which is all that
-    photutils asks for, interpolation is separable: a source's whole stamp is made at once and
-    remembered.
+    It never changes, so every copy of a model shares one.
+
+    A fit asks for the same whole pixels again and again, at positions that differ less and less.
+    Two remembered anchors, each followed to first order, make that cheap: the PSF's variation is
+    taken at the nearest sample, and the kernel at the nearest 1/`STEPS` of a sample. Both are
+    exact on the PSF's own samples, and no value depends on what was asked before.
     """
 
     def __init__(self, field: PSFField, origin: tuple[float, float]) -> None:
@@ -75,14 +33,15 @@ class Evaluator:
         self._shape = ny, nx = field.components.shape[1:]
         self.reach = (nx // 2 + 1) / factor, (ny // 2 + 1) / factor  # in x and y, in pixels
         self._components = field.components.reshape(-1, ny * nx)
-        self._tables = _tap_tables(nx, factor), _tap_tables(ny, factor)
+        self._tables = tap_tables(nx, factor), tap_tables(ny, factor)
         functions = field.weight_map
         self._offset = np.r_[origin, np.zeros(len(field.coordinates))]
         self._low, self._high = functions.bounds
         self._centres = np.ascontiguousarray(functions.centres.T)
         self._curvature = np.ascontiguousarray(functions.sharpness.T**2)
         self._coefficients = functions.coefficients
-        self._stamp = lru_cache(_CACHED_SOURCES)(self._draw_stamp)
+        self._cached_patch = lru_cache(_CACHED_SOURCES)(self._patch)
+        self._cached_draw = lru_cache(_CACHED_SOURCES)(self._draw)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Evaluator:
         return self
@@ -91,52 +50,42 @@ class Evaluator:
         return Evaluator, (self.field, self.origin)
 
     def values(self, x: np.ndarray, y: np.ndarray, point: tuple[float, ...]) -> np.ndarray:
-        """The fraction of the source's flux in pixels centred on `x` and `y`."""
-        if _whole(x) and _whole(y):
-            return _pick(*self._stamp(point), x, y)
-        return interpolate(self._fine(point), *self._indices(x, y, point)).reshape(x.shape)
+        """The fraction of the source's flux in pixels centred on `x` and `y` (float arrays)."""
+        drawn, step = self._anchored(x, y, point)
+        if drawn is not None:
+            return np.dot(step, drawn[:3]).reshape(x.shape)
+        return interpolate(self._fine(point)[0], *self._indices(x, y, point)).reshape(x.shape)
 
     def slopes(self, x: np.ndarray, y: np.ndarray, point: tuple[float, ...]) -> np.ndarray:
         """`values`, then its derivative along each axis of `point`, stacked."""
-        fine = self._fine_and_slopes(point)
-        if _whole(x) and _whole(y):
-            corner, phases, lags = self._align(point)
-            across, down = self._matrices(lanczos(lags), phases)
-            d_across, d_down = self._matrices(self._factor * _lanczos_slope(lags), phases)
-            half = fine @ across.T
-            stamps = down @ half
-            stamps[1] -= down @ fine[0] @ d_across.T
-            stamps[2] -= d_down @ half[0]
-            return _pick(stamps, corner, x, y)
-        indices = self._indices(x, y, point)
-        values = interpolate(fine, *indices)
-        values[1] -= self._factor * interpolate(fine[0], *indices, along="x")
-        values[2] -= self._factor * interpolate(fine[0], *indices, along="y")
-        return values.reshape(-1, *x.shape)
+        drawn, step = self._anchored(x, y, point)
+        if drawn is not None:
+            values = drawn.copy()
+            values[0] = np.dot(step, drawn[:3])
+        else:
+            fine, indices = self._fine(point), self._indices(x, y, point)
+            values = interpolate(fine, *indices)
+            values[1] -= self._factor * interpolate(fine[0], *indices, along="x")
+            values[2] -= self._factor * interpolate(fine[0], *indices, along="y")
+        return values.reshape(len(values), *x.shape)
 
-    def _bumps(self, point: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The weight map's bumps, their logarithmic slopes, and the axes that are in bounds."""
+    def _fine(self, point: tuple[float, ...]) -> np.ndarray:
+        """`PSFField.psf` at one point, then its derivative along each axis, stacked."""
         wanted = self._offset + point
         held = np.minimum(np.maximum(wanted, self._low), self._high)
         distance = self._centres - held[:, None]
-        pull = distance * self._curvature
-        return np.exp(-0.5 * (pull * distance).sum(0)), pull, wanted == held
-
-    def _fine(self, point: tuple[float, ...]) -> np.ndarray:
-        """`PSFField.psf` for one point, without its checks, which cost more than the sums."""
-        image = np.maximum(self._bumps(point)[0] @ self._coefficients @ self._components, 0)
-        image *= self._factor**2 / image.sum()
-        return image.reshape(self._shape)
-
-    def _fine_and_slopes(self, point: tuple[float, ...]) -> np.ndarray:
-        bumps, pull, free = self._bumps(point)
-        rows = np.concatenate([bumps[None], bumps * pull * free[:, None]])
-        images = rows @ self._coefficients @ self._components
+        rows = np.empty((len(point) + 1, distance.shape[1]))
+        distance *= np.multiply(distance, self._curvature, out=rows[1:])
+        rows[1:] *= np.exp(-0.5 * distance.sum(0), out=rows[0])
+        weights = rows @ self._coefficients
+        weights[1:][wanted != held] = 0
+        images = weights @ self._components
         images *= images[0] > 0
+        # Normalising is a mix of the images, by the quotient rule.
         totals = images.sum(1)
-        images[1:] -= (totals[1:, None] / totals[0]) * images[0]
-        images *= self._factor**2 / totals[0]
-        return images.reshape(-1, *self._shape)
+        mix = np.eye(len(totals))
+        mix[1:, 0] = -totals[1:] / totals[0]
+        return (mix * (self._factor**2 / totals[0]) @ images).reshape(-1, *self._shape)
 
     def _indices(
         self, x: np.ndarray, y: np.ndarray, point: tuple[float, ...]
@@ -147,36 +96,43 @@ class Evaluator:
             (y.ravel() - point[1]) * self._factor + ny // 2,
         )
 
-    def _align(self, point: tuple[float, ...]) -> tuple[list[float], list[int], np.ndarray]:
-        """In x and y: the stamp's first pixel, its table of taps, and the kernel's arguments."""
-        corner, phases, fractions = [], [], []
-        for centre, reach in zip(point, self.reach, strict=False):
-            first = math.ceil(centre - reach)
-            depth = (first - centre + reach) * self._factor
-            phase = min(max(int(depth), 0), self._factor - 1)
-            corner.append(first - 1.0)
-            phases.append(phase)
-            fractions.append([depth - phase])
-        return corner, phases, np.array(fractions) - _TAPS
+    def _anchored(
+        self, x: np.ndarray, y: np.ndarray, point: tuple[float, ...]
+    ) -> tuple[np.ndarray | None, tuple[float, float, float]]:
+        """`_draw` at the nearest anchor, and the step from there to `point`."""
+        per_pixel = self._factor * STEPS
+        anchor = round(point[0] * per_pixel), round(point[1] * per_pixel)
+        step = 1.0, point[0] - anchor[0] / per_pixel, point[1] - anchor[1] / per_pixel
+        fitting = x.ndim == 1 and x.size <= _CACHED_PIXELS  # an image is drawn only once
+        draw = self._cached_draw if fitting else self._draw
+        return draw(x.tobytes() + y.tobytes(), anchor, point[2:], fitting), step
 
-    def _matrices(self, kernels: np.ndarray, phases: list[int]) -> list[np.ndarray]:
-        padded = np.zeros((2, len(_TAPS) + 1))
-        padded[:, :-1] = kernels
-        return [padded[axis].take(self._tables[axis][phases[axis]]) for axis in (0, 1)]
+    def _patch(
+        self, packed: bytes, node: tuple[int, int], coordinates: tuple[float, ...]
+    ) -> PixelPatch | None:
+        pixels = np.frombuffer(packed).reshape(2, -1)
+        if not packed or np.count_nonzero(np.rint(pixels) != pixels):
+            return None
+        fine = self._fine((node[0] / self._factor, node[1] / self._factor, *coordinates))
+        return PixelPatch(fine, pixels, node, self._tables)
 
-    def _draw_stamp(self, point: tuple[float, ...]) -> tuple[np.ndarray, list[float]]:
-        corner, phases, lags = self._align(point)
-        across, down = self._matrices(lanczos(lags), phases)
-        return down @ self._fine(point) @ across.T, corner
-
-
-def _whole(values: np.ndarray) -> bool:
-    return values.dtype.kind in "iu" or not np.count_nonzero(np.rint(values) != values)
-
-
-def _pick(stamps: np.ndarray, corner: list[float], x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Pixels of `stamps`, whose border of zeros stands for everything outside."""
-    ny, nx = stamps.shape[-2:]
-    column = np.minimum(np.maximum(x - corner[0], 0), nx - 1)
-    row = np.minimum(np.maximum(y - corner[1], 0), ny - 1)
-    return stamps.reshape(*stamps.shape[:-2], -1).take((row * nx + column).astype(np.intp), -1)
+    def _draw(
+        self, packed: bytes, anchor: tuple[int, int], coordinates: tuple[float, ...], keep: bool
+    ) -> np.ndarray | None:
+        """`slopes` at an anchor, or None if the `packed` pixels are not all whole."""
+        column, x_shift = divmod(anchor[0] + STEPS // 2, STEPS)
+        row, y_shift = divmod(anchor[1] + STEPS // 2, STEPS)
+        patch = (self._cached_patch if keep else self._patch)(packed, (column, row), coordinates)
+        if patch is None:
+            return None
+        x_shift, y_shift, s = x_shift - STEPS // 2, y_shift - STEPS // 2, self._factor
+        terms = patch.at(x_shift, y_shift)
+        dx, dy = x_shift / (s * STEPS), y_shift / (s * STEPS)
+        # Columns: the image and its slopes in x and y, each plain, then moved in x, y and both.
+        product_rule = (
+            (1, 0, 0, 0, dx, 0, 0, 0, dy, 0, 0, 0),
+            (0, s, 0, 0, 1, s * dx, 0, 0, 0, s * dy, 0, 0),
+            (0, 0, s, 0, 0, 0, s * dx, 0, 1, 0, s * dy, 0),
+        )
+        drawn = np.dot(product_rule, terms[:3].reshape(12, -1))
+        return np.concatenate([drawn, terms[3:, 0, 0]]) if coordinates else drawn

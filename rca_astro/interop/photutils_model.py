@@ -6,6 +6,7 @@ import copy
 import itertools
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from ..field import PSFField
 
 _serial_numbers = itertools.count(1)
+_UNCHANGING = {type(None), bool, int, float, str, tuple, slice}
 
 
 class RCAPSF(Fittable2DModel):
@@ -167,12 +169,13 @@ class RCAPSF(Fittable2DModel):
 
     def _apply(self, function: Any, x: ArrayLike, y: ArrayLike, point: tuple[Any, ...]) -> Any:
         """`function` for scalar parameters, as in a fit, or arrays of them, as in a call."""
-        x, y = np.asarray(x), np.asarray(y)
+        x, y = np.asarray(x, float), np.asarray(y, float)
         if x.shape != y.shape:
             x, y = np.broadcast_arrays(x, y)
-        point += tuple(getattr(self, name).value for name in self.param_names[len(point) + 1 :])
+        for name in self.param_names[len(point) + 1 :]:
+            point += (getattr(self, name).value,)
         if all(isinstance(value, float) for value in point):
-            return function(x, y, point)
+            return function(x, y, tuple(map(float, point)))
         if all(np.size(value) == 1 for value in point):
             return function(x, y, tuple(np.asarray(value, float).item() for value in point))
         x, y, *axes = np.broadcast_arrays(x, y, *point)
@@ -210,11 +213,27 @@ class RCAPSF(Fittable2DModel):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> RCAPSF:
         twin = memo[id(self)] = object.__new__(type(self))
-        twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
+        twin.__dict__.update(_clone(self.__dict__ | {"_constraints_cache": {}}, memo))
         return twin
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return _blank, (self._family, dict(self.field.coordinates)), self.__dict__
+
+
+def _clone(value: Any, memo: dict[int, Any]) -> Any:
+    """`copy.deepcopy`, with short cuts: photutils copies the model for every source."""
+    kind = type(value)
+    if kind is dict:
+        return {k: v if type(v) in _UNCHANGING else _clone(v, memo) for k, v in value.items()}
+    if kind is defaultdict:
+        return defaultdict(value.default_factory, _clone(dict(value), memo))
+    if kind is np.ndarray:
+        return value.copy()
+    if kind is Parameter:
+        twin = memo[id(value)] = object.__new__(Parameter)
+        twin.__dict__.update(_clone(value.__dict__, memo))
+        return twin
+    return copy.deepcopy(value, memo)
 
 
 def _own_class(
