@@ -17,6 +17,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, help="the page to write (default: MODEL's name, as .html)"
     )
+    parser.add_argument("--detector", help="of a focal plane (default: an overview of them all)")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing page")
     parser.set_defaults(run=run)
 
@@ -25,10 +26,16 @@ def run(args: argparse.Namespace) -> None:
     """Read the model and write its page."""
     from ..diagnostics.report import write_report
     from ..field import PSFField
+    from ..focal_plane import read_any
+    from ..io.focal_plane_file import read_field
 
-    field = PSFField.read(args.model)
+    if args.detector is None:
+        model, name = read_any(args.model), args.model.name
+    else:
+        model = PSFField(**read_field(args.model, args.detector))
+        name = f"{args.model.name}, detector {args.detector}"
     output = args.output or args.model.with_suffix(".html")
     if output.exists() and output.samefile(args.model):
         raise ValueError(f"the page would replace the model {args.model}: choose another with -o")
-    write_report(field, output, overwrite=args.overwrite, title=f"PSF report: {args.model.name}")
+    write_report(model, output, overwrite=args.overwrite, title=f"PSF report: {name}")
     print(f"Wrote {output}")

@@ -80,8 +80,8 @@ def show_signed(axes: Axes, image: np.ndarray, limit: float | None = None, **opt
     """A difference: red where positive, blue where negative."""
     limit = limit or float(np.nanmax(np.abs(image))) or 1.0
     _bare(axes)
-    style = {"origin": "lower", "cmap": "RdBu_r", "interpolation": "nearest"} | options
-    return axes.imshow(image, vmin=-limit, vmax=limit, **style)
+    style: dict[str, Any] = {"origin": "lower", "cmap": "RdBu_r", "interpolation": "nearest"}
+    return axes.imshow(image, vmin=-limit, vmax=limit, **style, **options)
 
 
 def whiskers(axes: Axes, x: np.ndarray, y: np.ndarray, e: np.ndarray, spacing: float) -> str:

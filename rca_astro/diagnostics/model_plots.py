@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..field import PSFField
 from ..stars.flags import ADVISORY, StarFlag
-from .drawing import canvas, extent, field_axes, grid, show_light, show_signed, whiskers
+from .drawing import WIDTH, canvas, extent, field_axes, grid, show_light, show_signed, whiskers
 from .shapes import adaptive_moments
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ def plot_selection(field: PSFField, *, figure: Figure | None = None) -> Figure:
             locus.plot(magnitude[rows], size[rows], ls="", label=label, **style)
             places.plot(stars["x"][rows], stars["y"][rows], ls="", **style)
     locus.set(xlabel="instrumental magnitude", title="Candidates")
-    locus.set_ylabel("size [pixel]" if sized else "relative residual")
+    locus.set_ylabel("size (FWHM) [pixel]" if sized else "relative residual")
     if np.isfinite(used := size[first == 0]).any() and (middle := np.nanmedian(used)) > 0:
         locus.set_ylim(0, max(2.5 * middle, 1.1 * np.nanmax(used)))
     figure.legend(loc="outside right upper", frameon=False)
@@ -75,7 +76,7 @@ def plot_psf_grid(field: PSFField, *, figure: Figure | None = None) -> Figure:
     differences = images - images.mean((0, 1))
     limit = max(np.abs(differences).max(), 1e-4)
     figure = canvas(figure, 5.2)
-    halves = figure.subfigures(1, 2)
+    halves = figure.subfigures(1, 2, squeeze=False)[0]
     light, signed = (half.subplots(3, 3)[::-1] for half in halves)
     for cell in np.ndindex(3, 3):
         psf = show_light(light[cell], images[cell], 1.0)
@@ -149,4 +150,16 @@ def plot_whiskers(field: PSFField, *, figure: Figure | None = None) -> Figure:
     )
     figure.colorbar(drawn, label="R [pixel]")
     field_axes(sizes, field, "Size")
+    return figure
+
+
+def plot_detectors(fields: Mapping[str, PSFField], *, figure: Figure | None = None) -> Figure:
+    """The PSF in the middle of each detector."""
+    columns = max(_PER_ROW, int(np.ceil(np.sqrt(len(fields)))))
+    rows = -(-len(fields) // columns)
+    figure = canvas(figure, rows * (WIDTH / columns + 0.25))
+    for index, (name, field) in enumerate(fields.items(), 1):
+        axes, image = figure.add_subplot(rows, columns, index), field.psf(**grid(field, 1, 1))[0, 0]
+        show_light(axes, image, image.max())
+        axes.set_title(name, fontsize="small", parse_math=False)
     return figure

@@ -7,7 +7,7 @@ import io
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,10 @@ from ..io.atomic import atomic_write
 from ..progress import progress
 from ..stars.flags import count_flags
 from . import plots
+from .model_plots import plot_detectors
+
+if TYPE_CHECKING:
+    from ..focal_plane import FocalPlane
 
 __all__ = ["write_report"]
 
@@ -32,11 +36,11 @@ img { width: 100%; } p { margin: 0.3rem 0 0.6rem; } .aside, footer { color: #576
 .scroll { overflow-x: auto; } table { border-collapse: collapse; margin: 0.6rem 0; }
 th, td { text-align: left; vertical-align: top; padding: 0.15rem 1.2rem 0.15rem 0.3rem;
          border-bottom: 1px solid #e1e4e8; font-variant-numeric: tabular-nums; }
-th, .checks td { overflow-wrap: normal; } th { font-weight: 600; }
+th, .scroll td { overflow-wrap: normal; } th { font-weight: 600; }
 summary { cursor: pointer; } footer { margin-top: 2rem; }
 """
 
-_PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
+_MODEL_PLOTS = {
     "Choice of stars": (
         plots.plot_selection,
         "The stars used should form a narrow, level band, and cover the field.",
@@ -51,6 +55,8 @@ _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
         "each one's rms share of the PSF; red is positive and blue negative.",
     ),
     "Ellipticity and size": (plots.plot_whiskers, "Adaptive moments of the oversampled model."),
+}
+_RESIDUAL_PLOTS = {
     "Held-out stars": (
         plots.plot_gallery,
         "Each model comes from a fit without that star. Red titles mark the two worst stars.",
@@ -107,13 +113,20 @@ def _facts(field: PSFField, result: Mapping[str, Any]) -> Iterator[tuple[str, ob
         yield "Note", note
 
 
+def _table(titles: Iterable[str], rows: Iterable[tuple[bool, Iterable[object]]]) -> str:
+    """Each row is (whether to mark it as failing, its cells)."""
+    lines = ["<tr>" + "".join(_tag("th", title) for title in titles) + "</tr>"]
+    for failed, cells in rows:
+        opening = '<tr class="poor">' if failed else "<tr>"
+        lines.append(opening + "".join(_tag("td", cell) for cell in cells) + "</tr>")
+    return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
+
+
 def _checks(field: PSFField) -> str:
     checks = field.tables.get("checks")
     if checks is None or not len(checks):
         return ""
-    titles = "Quantity", "Grouped by", "Worst group", "Stars", "Shared error", "Limit", "Result"
-    rows = ["<tr>" + "".join(_tag("th", title) for title in titles) + "</tr>"]
-    failures = np.abs(checks["value"]) > checks["limit"]
+    failures, rows = np.abs(checks["value"]) > checks["limit"], []
     for check, failed in zip(checks, failures, strict=True):
         style = ".1%" if check["quantity"] in _QUANTITIES else ".3f"
         cells = (
@@ -123,28 +136,47 @@ def _checks(field: PSFField) -> str:
             f"{check['limit']:{style}}",
             "fails" if failed else "passes",
         )
-        opening = '<tr class="poor">' if failed else "<tr>"
-        rows.append(opening + "".join(_tag("td", cell) for cell in cells) + "</tr>")
+        rows.append((failed, cells))
+    titles = "Quantity", "Grouped by", "Worst group", "Stars", "Shared error", "Limit", "Result"
     summary = _tag("summary", f"{np.sum(~failures)} of {len(checks)} checks pass")
-    table = f'<div class="scroll"><table class="checks">{"".join(rows)}</table></div>'
-    return f"<details{' open' if failures.any() else ''}>{summary}{table}</details>"
+    return f"<details{' open' if failures.any() else ''}>{summary}{_table(titles, rows)}</details>"
 
 
-def _section(field: PSFField, title: str) -> str:
+def _section(model: object, title: str, plot: Callable[..., Any], caption: str) -> str:
     from matplotlib import style
     from matplotlib.figure import Figure
 
-    plot, caption = _PLOTS[title]
     picture = io.BytesIO()
     with style.context("default"):  # the page looks the same whatever the user's matplotlibrc
         try:
-            figure = plot(field, figure=Figure())
+            figure = plot(model, figure=Figure())
         except (ValueError, ImportError) as error:
             return _tag("h2", title) + _tag("p", f"Not drawn: {error}", "aside")
         figure.savefig(picture, format="png", dpi=110, metadata={"Software": None})
     data = base64.b64encode(picture.getvalue()).decode()
     image = f'<img alt="{escape(title)}" src="data:image/png;base64,{data}">'
     return _tag("h2", title) + _tag("p", caption, "aside") + image
+
+
+def _field_body(field: PSFField) -> Iterator[str]:
+    result = field.meta.get("validation", {})
+    yield _pairs(_facts(field, result))
+    yield _checks(field)
+    sections = _MODEL_PLOTS | (_RESIDUAL_PLOTS if result.get("n_held_out") else {})
+    for title, (plot, caption) in progress(sections.items(), "Drawing"):
+        yield _section(field, title, plot, caption)
+
+
+def _plane_body(plane: FocalPlane) -> Iterator[str]:
+    rows = [(True, (name, 0, reason)) for name, reason in plane.meta.get("failed", {}).items()]
+    for name, field in plane.items():
+        result, stars = field.meta.get("validation", _UNVALIDATED), field.stars
+        used = int(np.count_nonzero(stars["used"])) if len(stars) else 0
+        rows.append((result["verdict"] == "poor", (name, used, result["summary"])))
+    yield _tag("p", "For one detector's full page, add --detector NAME.", "aside")
+    yield _section(plane, "The PSF on each detector", plot_detectors, "At the detector's centre.")
+    yield _tag("h2", "Verdicts")
+    yield _table(("Detector", "Stars", "Verdict"), rows)
 
 
 def _record(meta: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
@@ -155,18 +187,14 @@ def _record(meta: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, ob
             yield f"{prefix}{key}", f"{value:.5g}" if isinstance(value, float) else value
 
 
-def _page(field: PSFField, title: str) -> str:
-    result = field.meta.get("validation", _UNVALIDATED)
-    tested = bool(result.get("n_held_out"))
-    titles = list(_PLOTS)[: None if tested else 4]
+def _page(model: PSFField | FocalPlane, title: str) -> str:
+    result = model.meta.get("validation", _UNVALIDATED)
     body = [
         _tag("h1", title),
         _tag("p", result["summary"], f"verdict {result['verdict']}"),
-        _pairs(_facts(field, result)),
-        _checks(field),
-        *(_section(field, name) for name in progress(titles, "Drawing")),
+        *(_field_body(model) if isinstance(model, PSFField) else _plane_body(model)),
         _tag("h2", "Record"),
-        f"<details><summary>Settings and figures</summary>{_pairs(_record(field.meta))}</details>",
+        f"<details><summary>Settings and figures</summary>{_pairs(_record(model.meta))}</details>",
         _tag("footer", f"rca_astro {__version__}"),
     ]
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -182,7 +210,7 @@ def _page(field: PSFField, title: str) -> str:
 
 
 def write_report(
-    field: PSFField,
+    field: PSFField | FocalPlane,
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
@@ -192,8 +220,9 @@ def write_report(
 
     Parameters
     ----------
-    field : `~rca_astro.PSFField`
-        Any field. One that was not validated gets the plots of the model alone.
+    field : `~rca_astro.PSFField` or `~rca_astro.FocalPlane`
+        A field that was not validated gets the plots of the model alone. A focal plane gets an
+        overview of its detectors.
     path : str or path-like
         The page to write.
     overwrite : bool, optional
@@ -207,7 +236,7 @@ def write_report(
     >>> from rca_astro.diagnostics.report import write_report
     >>> write_report(PSFField.read("psf.fits"), "report.html", title="Exposure 1")
     """
-    if not isinstance(field, PSFField):
+    if not isinstance(field, PSFField | Mapping) or not hasattr(field, "meta"):
         raise TypeError(f"a report is of a PSFField, not {type(field).__name__}: see PSFField.read")
     with atomic_write(path, overwrite) as draft:
         # A file name need not be valid Unicode.

@@ -45,8 +45,11 @@ def _offered(field: PSFField, stars: Stars) -> tuple[np.ndarray, float]:
     return rows, np.count_nonzero(flags[rows] & StarFlag.OUTLIER) / max(len(rows), 1)
 
 
-def _folds(stars: Stars, rows: np.ndarray) -> list[np.ndarray]:
-    """Those of `rows` to hold out, one array a refit, spread evenly in brightness."""
+def held_out_rows(field: PSFField, stars: Stars) -> list[np.ndarray]:
+    """Rows to hold out, one array a refit, spread evenly in brightness. None for a lone star."""
+    rows = _offered(field, stars)[0]
+    if len(rows) < 2:
+        return []
     rows = rows[np.argsort(-stars.stamps.max((1, 2))[rows], kind="stable")]
     stride = max(4, -(-len(rows) // _MOST_HELD_OUT)) if len(rows) >= 4 * _WANTED else 3
     # Counting from 1 keeps the brightest star in: without it a refit may be quite unlike the model.
@@ -68,13 +71,12 @@ def _quiet() -> Iterator[None]:
         package.setLevel(level)
 
 
-def _hold_out(stars: Stars, rows: np.ndarray, fitter: Fitter, core: Core) -> Residuals:
-    flags = stars.flags.copy()
-    flags[rows] |= StarFlag.RESERVED
+def refit_without(stars: Stars, rows: np.ndarray, fitter: Fitter) -> PSFField:
+    """The fit of the usable stars other than `rows`."""
+    kept = usable(stars.flags)
+    kept[rows] = False
     with _quiet():
-        found = measure(fitter.fit(stars[usable(flags)]), stars[rows], core)
-    found.table.add_column(rows, name="row", index=0)
-    return found
+        return fitter.fit(stars[kept])
 
 
 def _gallery(stars: Stars, parts: list[Residuals], table: Table) -> Table:
@@ -97,30 +99,34 @@ def _gallery(stars: Stars, parts: list[Residuals], table: Table) -> Table:
     return chosen
 
 
-def _untested(reason: str) -> tuple[dict[str, Any], dict[str, Table]]:
-    summary = f"The fit is untested: {reason}."
-    return {"verdict": "untested", "summary": summary, "problems": [], "n_held_out": 0}, {}
+def _record(field: PSFField, result: dict[str, Any], tables: dict[str, Table]) -> PSFField:
+    others = {name: table for name, table in field.tables.items() if name not in _TABLES}
+    return field.replace(meta={**field.meta, "validation": result}, tables=others | tables)
 
 
-def _test(field: PSFField, stars: Stars, fitter: Fitter) -> tuple[dict[str, Any], dict[str, Table]]:
-    offered, outliers = _offered(field, stars)
-    if len(offered) < 2:
-        return _untested("a single star leaves none to hold out, and the model copies its noise")
+def _untested(field: PSFField, reason: str) -> PSFField:
+    result = {"verdict": "untested", "summary": f"The fit is untested: {reason}."}
+    return _record(field, result | {"problems": [], "n_held_out": 0}, {})
+
+
+def assess(field: PSFField, stars: Stars, trials: list[tuple[np.ndarray, PSFField]]) -> PSFField:
+    """`field` with its verdict, from `trials`: rows of `stars`, and a fit made without them."""
+    if not trials:
+        return _untested(field, "a single star leaves none to hold out, and may not be typical")
     core = Core.of(field, stars)
-    try:
-        parts = [_hold_out(stars, rows, fitter, core) for rows in _folds(stars, offered)]
-    except ValueError as error:
-        return _untested(f"no model could be made with stars held out ({error})")
+    parts = [measure(refit, stars[rows], core) for rows, refit in trials]
+    for part, (rows, _) in zip(parts, trials, strict=True):
+        part.table.add_column(rows, name="row", index=0)
 
     table = vstack([part.table for part in parts])
     needed = ["chi2", "residual", *(f"d{name}{end}" for name in SHAPES for end in ("", "_error"))]
     measured = np.all([np.isfinite(table[name]) for name in needed], 0)
     if not measured.any():
-        return _untested("none of the held-out stars could be measured")
+        return _untested(field, "none of the held-out stars could be measured")
     table, patterns = table[measured], np.concatenate([part.patterns for part in parts])[measured]
 
     checks = run_checks(table, patterns, field.coordinates)
-    result = judge(table, checks, float(outliers))
+    result = judge(table, checks, float(_offered(field, stars)[1]))
     result |= {"n_held_out": len(table), "n_refits": len(parts)}
     stack = {
         "residual": [np.average(patterns, 0, pattern_weights(patterns))],
@@ -128,7 +134,7 @@ def _test(field: PSFField, stars: Stars, fitter: Fitter) -> tuple[dict[str, Any]
         "oversampling": [core.factor],
     }
     tables = table, worst_checks(checks), _gallery(stars, parts, table), Table(stack)
-    return result, dict(zip(_TABLES, tables, strict=True))
+    return _record(field, result, dict(zip(_TABLES, tables, strict=True)))
 
 
 def held_out_table(field: PSFField, name: str) -> Table:
@@ -183,10 +189,17 @@ def validate(field: PSFField, stars: Stars, fitter: Fitter) -> PSFField:
             f"the field depends on {', '.join(missing)}, which the stars lack: "
             "pass the stars that the field was fitted to"
         )
-    result, tables = _test(field, stars, fitter)
+    try:
+        trials = [
+            (rows, refit_without(stars, rows, fitter)) for rows in held_out_rows(field, stars)
+        ]
+    except ValueError as error:
+        field = _untested(field, f"no model could be made with stars held out ({error})")
+    else:
+        field = assess(field, stars, trials)
+    result = field.meta["validation"]
     if result["verdict"] == "poor":
         warnings.warn(result["summary"], RCAWarning, stacklevel=2)
     else:
         logger.info(result["summary"])
-    others = {name: table for name, table in field.tables.items() if name not in _TABLES}
-    return field.replace(meta={**field.meta, "validation": result}, tables=others | tables)
+    return field

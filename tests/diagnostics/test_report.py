@@ -7,7 +7,7 @@ import pytest
 from astropy.table import Table
 from matplotlib.figure import Figure
 
-from rca_astro import RCAWarning, StarFlag
+from rca_astro import FocalPlane, RCAWarning, StarFlag
 from rca_astro.cli import main
 from rca_astro.diagnostics import plots, report
 
@@ -29,7 +29,7 @@ class Page(HTMLParser):
 
 @pytest.fixture
 def no_plots(monkeypatch):
-    monkeypatch.setattr(report, "_PLOTS", {})
+    monkeypatch.setattr(report, "_section", lambda *_: "")
 
 
 def test_page_from_the_file_alone(example_folder, monkeypatch):
@@ -107,3 +107,19 @@ def test_residual_plots_with_one_held_out_star(gaussian_field, gaussian_stars, v
     assert dots.get_xydata().tolist() == [[row["x"], row["dsize"]]]
     (marks,) = plots.plot_residual_maps(field, figure=Figure()).axes[1].collections
     assert marks.get_array().tolist() == [pytest.approx(row["dsize"])]
+
+
+def test_focal_plane(gaussian_field, gaussian_stars, validated, tmp_path, monkeypatch):
+    with pytest.warns(RCAWarning):
+        poor = validated(gaussian_field(size=0.2), gaussian_stars(100))
+    monkeypatch.chdir(tmp_path)
+    FocalPlane({"N1": poor, MARKUP: gaussian_field()}).write("psf.fits")
+    assert main(["report", "psf.fits"]) == 0
+    page = Page(tmp_path / "psf.html")
+    assert sum(tag == "img" for tag, _ in page.tags) == 1
+    assert all(words in page.text for words in (MARKUP, "smaller than the model", "untested"))
+
+    monkeypatch.setattr(report, "_section", lambda *_: "")
+    assert main(["report", "psf.fits", "--detector", "N1", "-o", "n1.html"]) == 0
+    assert ("p", {"class": "verdict poor"}) in Page(tmp_path / "n1.html").tags
+    assert main(["report", "psf.fits", "--detector", "S9", "-o", "s9.html"]) == 1

@@ -9,11 +9,11 @@ from rca_astro.diagnostics.rho import rho_statistics
 
 def test_uniform_residuals_give_their_products(gaussian_field, gaussian_stars, validated):
     pytest.importorskip("treecorr")
-    truth = {"e1": 0.1 + 0.02, "e2": 0.01, "size": 0.04}
+    truth = {"e1": 0.1 + 0.02, "e2": 0.01, "size": 0.02}
     stars = gaussian_stars(200, 3.0, flux=1e6, change=lambda _: truth)
     with pytest.warns(RCAWarning):
         rho = rho_statistics(validated(gaussian_field(3.0, e1=0.1), stars))
-    e, de, q = 0.1, 0.02 + 0.01j, 0.1 * 0.04
+    e, de, q = 0.1, 0.02 + 0.01j, 0.1 * 0.02
     for number, value in enumerate([abs(de) ** 2, e * de.real, q * q, de.real * q, e * q], 1):
         np.testing.assert_allclose(rho[f"rho{number}"], value, rtol=0.1)
     assert 0.98 < rho["n_pairs"].sum() / (50 * 49 / 2) <= 1
