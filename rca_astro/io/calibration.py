@@ -104,7 +104,7 @@ def _plateau(data: np.ndarray, sky: float) -> float | None:
     rows = ndimage.binary_dilation(flat.any(1))
     labels = ndimage.label(flat[rows])[0][flat[rows]]
     sizes = np.bincount(labels)
-    level_top = data[flat][labels == sizes.argmax()].max() - sky < 1.1 * (top - sky)
+    level_top = data[flat][labels == sizes.argmax()].max() - sky < 1.06 * (top - sky)
     return level if sizes.max() >= 5 and level_top else None
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import lzma
 import math
 import os
+import re
 import warnings
 import zipfile
 import zlib
@@ -42,6 +43,13 @@ def existing_file(source: str | os.PathLike) -> Path:
     if path.is_file() and path.stat().st_size == 0:
         raise OSError(f"{path} is empty (0 bytes): copy or download it again")
     return path
+
+
+def split_path(source: str | os.PathLike) -> tuple[Path, str | None]:
+    """A path, and the HDU that a suffix such as ``[SCI,2]`` names."""
+    path = Path(source).expanduser()
+    match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(path))
+    return (Path(match[1]), match[2]) if match and not path.exists() else (path, None)
 
 
 def check_image_shape(shape: tuple[int, ...], name: str) -> None:

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from astropy.io import fits
@@ -15,7 +13,7 @@ from astropy.nddata import NDData
 
 from . import layout
 from .calibration import parse_unit
-from .fits_file import clean_header, lenient, open_fits, plane_index, read_pixels, text
+from .fits_file import clean_header, lenient, open_fits, plane_index, read_pixels, split_path, text
 from .layout import HDUKey, Layer
 
 IMAGE_HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
@@ -99,13 +97,6 @@ class Frame:
         plane = self.plane if len(layer.hdu.shape) > 2 else None
         header = clean_header(layer.hdu.header, self.header)
         return Map(read_pixels(layer.hdu, label, plane), role, label, header)
-
-
-def split_path(source: str | os.PathLike) -> tuple[Path, str | None]:
-    """A path, and the HDU that a suffix such as ``[SCI,2]`` names."""
-    path = Path(source).expanduser()
-    match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(path))
-    return (Path(match[1]), match[2]) if match and not path.exists() else (path, None)
 
 
 @contextmanager

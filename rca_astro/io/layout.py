@@ -10,7 +10,7 @@ from typing import Any
 
 from astropy.io import fits
 
-from .fits_file import lenient, open_fits, text
+from .fits_file import lenient, open_fits, split_path, text
 
 HDUKey = int | str | tuple[str, int]
 
@@ -91,10 +91,15 @@ def detectors(layers: list[Layer]) -> dict[str, Layer]:
     return {str(layer.index): layer for layer in science}
 
 
-def detector_names(path: str | os.PathLike) -> list[str]:
-    """The names of a file's science images, from its headers alone."""
+def detector_names(source: str | os.PathLike) -> list[str]:
+    """The names of a file's science images or tables of stamps, without reading them."""
+    from .ldac import catalogues
+
+    path, key = split_path(source)
+    if key is not None:
+        return [key]
     with open_fits(path) as hdus, lenient():
-        return list(detectors(image_layers(hdus)))
+        return list(detectors(image_layers(hdus)) or catalogues(hdus))
 
 
 def list_names(names: list[str], most: int = 12) -> str:

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from .fits_file import clean_header, existing_file, lenient, open_fits, text
-from .frame import split_path
+from .fits_file import clean_header, existing_file, lenient, open_fits, split_path, text
 from .layout import image_layers, list_names
 from .tables import is_fits, match_column
 

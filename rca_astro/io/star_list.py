@@ -98,16 +98,8 @@ def read_star_list(
     """
     if origin not in (None, 0, 1):
         raise ValueError(f"origin is the number of the first pixel, 0 or 1, not {origin!r}")
-    if columns is not None and (isinstance(columns, str) or len(columns) != 2):
-        raise ValueError(f"columns must be two names, such as ('x', 'y'), not {columns!r}")
-
-    def key_columns(names: list[str]) -> tuple[str, str] | None:
-        return _find_pair(names, [columns]) if columns else _pixel_pair(names) or _sky_pair(names)
-
-    is_path = isinstance(source, str | os.PathLike)
-    name = str(source) if is_path else "the star list"
-    table = read_table(source, key_columns) if is_path else _as_table(source)
-    check_star_count(len(table), name)
+    name = _name(source)
+    table = load_table(source, columns)
     if not len(table):
         raise ValueError(f"{name} has no rows: it lists no star")
     if table.meta.pop("bare", False) and origin is None:
@@ -118,8 +110,6 @@ def read_star_list(
             stacklevel=2,
         )
     x, y, used = _positions(table, name, wcs, columns, origin)
-    if not np.isfinite(x + y).any():
-        raise ValueError(f"no row of {name} has a position on the image's side of the sky")
     table.meta.pop("lines", None)
     for column in table.colnames:
         if column.lower() in ("x", "y") and column in used:
@@ -128,6 +118,34 @@ def read_star_list(
             table.rename_column(column, f"{column}_listed")
     table.add_columns([x, y], [0, 0], ["x", "y"])
     return table
+
+
+def _name(source: Any) -> str:
+    return str(source) if isinstance(source, str | os.PathLike) else "the star list"
+
+
+def load_table(source: Any, columns: Sequence[str] | None) -> Table:
+    """The list as it stands, in a table that may be changed."""
+    if columns is not None and (isinstance(columns, str) or len(columns) != 2):
+        raise ValueError(f"columns must be two names, such as ('x', 'y'), not {columns!r}")
+
+    def key_columns(names: list[str]) -> tuple[str, str] | None:
+        return _find_pair(names, [columns]) if columns else _pixel_pair(names) or _sky_pair(names)
+
+    is_path = isinstance(source, str | os.PathLike)
+    table = read_table(source, key_columns) if is_path else _as_table(source)
+    check_star_count(len(table), _name(source))
+    return table
+
+
+def sky_columns(table: Table, columns: Sequence[str] | None) -> tuple[str, ...] | None:
+    """The names of two columns of angles, or of one of SkyCoord; `columns` if they are angles."""
+    names = table.colnames
+    if columns:
+        pair = tuple(find_column(table, column).info.name for column in columns)
+        return pair if _sky_pair(list(pair)) or _angle_unit(table[pair[0]]) else None
+    objects = [(column,) for column in names if isinstance(table[column], SkyCoord)]
+    return _sky_pair(names) or next(iter(objects), None)
 
 
 def _as_table(source: Any) -> Table:
@@ -153,12 +171,10 @@ def _positions(
     table: Table, name: str, wcs: Any, columns: Sequence[str] | None, origin: int | None
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     names = table.colnames
-    objects = [(column,) for column in names if isinstance(table[column], SkyCoord)]
-    pixel, sky = _pixel_pair(names), _sky_pair(names) or next(iter(objects), None)
+    pixel: tuple[str, ...] | None = _pixel_pair(names)
+    sky = sky_columns(table, columns)
     if columns:
-        pair = find_column(table, columns[0]).info.name, find_column(table, columns[1]).info.name
-        on_sky = _sky_pair(list(pair)) or _angle_unit(table[pair[0]])
-        pixel, sky = (None, pair) if on_sky else (pair, None)
+        pixel = None if sky else tuple(find_column(table, one).info.name for one in columns)
     elif pixel and _angle_unit(table[pixel[0]]):
         pixel, sky = None, sky or pixel
     if pixel is None:
@@ -206,10 +222,13 @@ def _numbers(table: Table, column: str, name: str) -> np.ndarray:
     if table[column].ndim != 1:
         raise ValueError(f"column {column!r} of {name} has several values in a row, not one")
     try:
-        return as_floats(table[column])
+        values = as_floats(table[column])
     except (TypeError, ValueError):
         row = first_non_number([str(cell) for cell in table[column]])
         raise _bad_cell(table, column, row, name, "a number") from None
+    if np.isnan(values).all():
+        raise ValueError(f"column {column!r} of {name} is empty")
+    return values
 
 
 def _bad_cell(table: Table, column: str, row: int, name: str, kind: str) -> ValueError:

@@ -101,7 +101,7 @@ def read_table(source: str | os.PathLike, key_columns: KeyColumns) -> Table:
             raise ValueError(f"{path} is {kind}: save the stars as CSV, with columns x and y")
     lines = decode(raw)
     text = "\n".join(line for line in lines if line.strip()).lstrip()
-    if "\0" in text or not text:
+    if not text:
         raise ValueError(f"{path} is not a table: save the stars as CSV, ECSV, FITS or VOTable")
     declared = [name for name, start in _DECLARED.items() if re.match(start, text)]
     if declared or (text.startswith("<") and "<VOTABLE" in text.upper()):
@@ -155,6 +155,6 @@ def _fits_table(path: Path, key_columns: KeyColumns) -> Table:
 
 
 def as_floats(column: Any) -> np.ndarray:
-    """A numeric column as plain floats, with NaN where it is masked."""
-    mask = getattr(column, "mask", False)
-    return np.where(mask, np.nan, np.array(getattr(column, "unmasked", column), float, subok=False))
+    """A numeric column as plain floats, with NaN where it is masked or infinite."""
+    values = np.array(getattr(column, "unmasked", column), float)
+    return np.where(np.isinf(values) | getattr(column, "mask", False), np.nan, values)

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import codecs
 import csv
+import logging
 import re
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from astropy.table import Table
+
+log = logging.getLogger(__name__)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,14 +23,18 @@ _MARKS = (
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN = 500  # lines
 _MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "indef", "?"}
-_SPACES = "\u00a0\u202f\u2009"
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019" + _SPACES, "--'   ")
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'")
+_INVISIBLE = re.compile("[\ufeff\u200b\x1a\0]|\x1b\\[[0-9;]*m")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")
+_SUMMARY = re.compile(r"(total|sum|mean|median|average)s?:?", re.IGNORECASE)
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf", re.ASCII)
+_WHOLE = re.compile(r"[+-]?\d{1,19}", re.ASCII)
+_RULE = re.compile(r"[\s,;|+]*([-=]{3}[-=\s,;|+]*)")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: about one, or over a thousand
 
 
 def decode(raw: bytes) -> list[str]:
-    """The lines of a text file, whatever its encoding and line ends."""
+    """The lines of a text file, whatever its encoding and line ends; none if it is binary."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
@@ -35,7 +43,9 @@ def decode(raw: bytes) -> list[str]:
     except UnicodeDecodeError:
         # Digits and signs are the same in every legacy code page, so no position depends on this.
         text = raw.decode(encoding or "cp1252", errors="replace")
-    return re.split(r"\r\n|\r|\n", re.sub("[\ufeff\u200b\x1a]", "", text))
+    if text.count("\0") > len(text) / 10:
+        return []
+    return re.split(r"\r\n|\r|\n", _INVISIBLE.sub("", text))
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -45,6 +55,21 @@ def _cells(line: str, delimiter: str) -> list[str]:
     except csv.Error:
         return [line]
     return [cell.strip() for cell in cells]
+
+
+def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The line number and cells of each row from `start` on that has any."""
+    quote_open = re.compile(rf'(^|{re.escape(delimiter)}) *"([^"]|"")*$')
+    numbered = enumerate(lines[start:], start + 1)
+    for number, line in numbered:
+        if _is_comment(line) or _RULE.fullmatch(line):
+            continue
+        if line.count('"') % 2 and quote_open.search(line):  # a line break within a cell
+            ends = [i for i, more in enumerate(lines[number : number + 9], 1) if '"' in more]
+            if ends and lines[number + ends[0] - 1].count('"') % 2:
+                line = " ".join([line, *(next(numbered)[1] for _ in range(ends[0]))])
+        if any(cells := _cells(line, delimiter)):
+            yield number, cells
 
 
 def read_text_table(
@@ -60,9 +85,7 @@ def read_text_table(
             keys = key_columns(names)
             if not keys:
                 continue
-            body = [(n, text) for n, text in enumerate(lines, 1) if n > number + 1]
-            rows = [(n, _cells(text, delimiter)) for n, text in body if not _is_comment(text)]
-            rows = [(n, cells) for n, cells in rows if any(cells) and cells != names]
+            rows = [row for row in _rows(lines, number + 1, delimiter) if row[1] != names]
             places = [names.index(key) for key in keys]
             # A title may name the columns too, but no numbers follow it.
             if rows and key_columns(rows[0][1]):
@@ -75,9 +98,8 @@ def read_text_table(
 
 def read_bare_pairs(lines: list[str], name: str) -> Table | None:
     """Columns x and y, if the text is just two columns of numbers."""
-    body = [(n, text) for n, text in enumerate(lines, 1) if text.strip() and not _is_comment(text)]
     for delimiter in _DELIMITERS:
-        rows = [(n, _cells(text, delimiter)) for n, text in body]
+        rows = list(_rows(lines, 0, delimiter))
         pairs = rows and all(len(cells) == 2 for _, cells in rows)
         if pairs and all(_number(cell.replace(",", "."), ".") is not None for cell in rows[0][1]):
             return _table(["x", "y"], rows, [0, 1], delimiter, name)
@@ -85,13 +107,16 @@ def read_bare_pairs(lines: list[str], name: str) -> Table | None:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#") and not line.lstrip().upper().startswith("#N/A")
+    line = line.lstrip()
+    return line.startswith(("#", "```")) and not _SPREADSHEET_ERROR.match(line)
 
 
 def _table(
     names: list[str], rows: list[tuple[int, list[str]]], keys: list[int], delimiter: str, name: str
 ) -> Table:
     while rows and not re.search(r"\d", "".join(rows[0][1])):
+        if any(cell.lower() in _MISSING - {"", "-", "--"} for cell in rows[0][1]):
+            break  # a star whose position is missing
         units, rows = rows[0][1], rows[1:]
         if len(units) == len(names) and any(re.search("[a-z]", unit) for unit in units):
             names = [
@@ -100,6 +125,8 @@ def _table(
                 else title
                 for i, (title, unit) in enumerate(zip(names, units, strict=True))
             ]
+    if rows and _SUMMARY.fullmatch(rows[-1][1][0]):
+        log.info("%s: line %d is a summary, not a star", name, rows.pop()[0])
     width = max(i for i, title in enumerate(names) if title) + 1
     for line, cells in rows:
         short = len(cells) < (width if delimiter == " " else max(keys) + 1)
@@ -115,7 +142,7 @@ def _table(
     lines = [line for line, _ in rows]
     columns = [[cells[i] if i < len(cells) else "" for _, cells in rows] for i in range(len(names))]
     marks = [_decimal_mark(column) for column in columns]
-    usual = {mark for mark in marks if mark} or ({","} if delimiter == ";" else set())
+    usual = {mark for mark in marks if mark}
     table = Table(meta={"lines": lines})
     for i, (title, column) in enumerate(zip(names, columns, strict=True)):
         if not (title or any(column)):
@@ -131,7 +158,7 @@ def _table(
         title = title if title and title not in table.colnames else f"{title or 'col'}{i + 1}"
         if None in values:
             table[title] = np.array(column, str)
-        elif column and all(re.fullmatch(r"[+-]?\d{1,18}", cell, re.ASCII) for cell in column):
+        elif column and all(_WHOLE.fullmatch(cell) and abs(int(cell)) < 2**63 for cell in column):
             table[title] = np.array([int(cell) for cell in column])  # identifiers outgrow a float
         else:
             table[title] = np.array(values, float)
@@ -149,15 +176,17 @@ def _decimal_mark(column: list[str]) -> str | None:
 
 def _doubtful_mark(column: list[str], usual: set[str], delimiter: str) -> str | None:
     """The decimal mark of a column such as "1.234, 5.678", from the rest of the file."""
+    if len(usual) == 1:
+        return next(iter(usual))
     if not any("," in cell for cell in column):
-        # Three decimals in every cell are no thousands, whatever the other columns do.
-        grouped = usual == {","} and any(cell and "." not in cell for cell in column)
-        return "," if grouped and delimiter != ";" else "."
-    return next(iter(usual)) if len(usual) == 1 else None
+        return "."
+    return "," if delimiter == ";" and not usual else None
 
 
 def _tidy(cell: str) -> str:
-    return cell.translate(_TYPOGRAPHY).strip().lstrip("'=").strip('"')
+    return (
+        unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).strip().lstrip("'=").strip('"')
+    )
 
 
 def _number(cell: str, mark: str) -> float | None:

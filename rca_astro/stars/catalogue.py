@@ -13,8 +13,7 @@ from astropy.stats import mad_std
 from astropy.table import Table
 
 from ..io import ldac
-from ..io.fits_file import existing_file, number, open_fits
-from ..io.frame import split_path
+from ..io.fits_file import existing_file, number, open_fits, split_path
 from ..io.star_list import read_star_list
 from ..io.tables import as_floats, find_column, is_fits, match_column, read_table, table_of
 from ..pixels import native_float, sample, unwrap

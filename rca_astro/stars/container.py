@@ -197,9 +197,6 @@ class Stars:
         if unknown := changes.keys() - self._parts.keys():
             raise TypeError(f"Stars has no {min(unknown)!r}, only {', '.join(self._parts)}")
         parts = self._parts | changes
-        if "flags" not in changes and changes.keys() & {"positions", "coordinates"}:
-            lacking = _incomplete(self.positions, self.coordinates)
-            parts["flags"] = self.flags & ~(lacking * np.int32(StarFlag.MASKED))
         if changes.keys().isdisjoint(_PIXELS):
             return self._of(_describe(**parts))
         return Stars(**parts)
@@ -289,10 +286,6 @@ class Stars:
         return cls(**epsf_arguments(stars), gain=gain, coordinates=coordinates)
 
 
-def _incomplete(positions: np.ndarray, coordinates: Mapping[str, np.ndarray]) -> np.ndarray:
-    return np.isnan(np.column_stack([positions, *coordinates.values()])).any(1)
-
-
 def _describe(
     stamps: np.ndarray,
     error: np.ndarray | None,
@@ -319,7 +312,10 @@ def _describe(
                 RCAWarning,
                 stacklevel=3,
             )
-    flags[_incomplete(positions, coordinates)] |= StarFlag.MASKED
+    flags &= ~int(StarFlag.INCOMPLETE)
+    flags[np.isnan(np.column_stack([positions, *coordinates.values()])).any(1)] |= (
+        StarFlag.INCOMPLETE
+    )
     flags[mask.all((1, 2)) & usable(flags)] |= StarFlag.MASKED
     return {
         "stamps": stamps,
