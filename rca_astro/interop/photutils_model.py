@@ -72,6 +72,7 @@ class RCAPSF(Fittable2DModel):
     flux = Parameter(default=1.0, description="Flux inside the stamp")
     x_0 = Parameter(default=0.0, description="Position in x, 0-based pixels")
     y_0 = Parameter(default=0.0, description="Position in y, 0-based pixels")
+    input_units = return_units = None  # or astropy takes evaluate's annotations for units
 
     def __new__(cls, field: PSFField, **options: Any) -> RCAPSF:
         if not hasattr(field, "weight_map"):
