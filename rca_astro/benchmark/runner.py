@@ -1,0 +1,120 @@
+"""`run_benchmark`: the list of experiments, and the record of where they ran."""
+
+from __future__ import annotations
+
+import logging
+import os
+import platform
+import re
+from collections.abc import Iterable, Mapping
+from importlib import import_module
+from pathlib import Path
+
+from astropy.table import Table
+
+from . import peers
+from .methods import Fit, Method
+from .trials import QUICK, Bench, Plan
+
+log = logging.getLogger(__name__)
+
+# Each experiment is the function of its name in the module given. They load on use, since they
+# import matplotlib and every part of the package.
+EXPERIMENTS = {
+    **dict.fromkeys(("reduction", "superresolution", "field"), "paper"),
+    "timing": "cost",
+    **dict.fromkeys(("telescopes", "counts", "oversampling", "contamination"), "accuracy"),
+    **dict.fromkeys(("priors", "coverage"), "accuracy"),
+    **dict.fromkeys(("colour", "mosaic"), "beyond"),
+    **dict.fromkeys(("frame", "focal_plane"), "cost"),
+}
+_QUICK_EXPERIMENTS = ("reduction", "superresolution", "field", "timing")
+_CURES = {
+    "psfex": "apt-get install psfex",
+    "source-extractor": "apt-get install source-extractor",
+    "piff": "pip install 'rca_astro[benchmark]'",
+}
+
+
+def run_benchmark(
+    folder: str | os.PathLike[str],
+    *,
+    quick: bool = False,
+    only: str | Iterable[str] | None = None,
+    methods: Mapping[str, Fit] | None = None,
+) -> dict[str, Table]:
+    """Run experiments, and write their tables and plots.
+
+    Parameters
+    ----------
+    folder : path-like
+        Gets ``<experiment>.ecsv`` with every figure, CSV summaries and PNG plots, which replace
+        those of an earlier run. The peers' fits are kept in its ``peers`` folder, and reused
+        while the scene, the setting and the peer's version stay the same.
+    quick : bool, optional
+        Use small scenes, and by default run only the paper's experiments and the timing.
+    only : str or list of str, optional
+        The experiments to run; see :doc:`/benchmark`.
+    methods : dict of str to callable, optional
+        Your own methods, by name. ``fit(stars, oversampling)`` returns a `~rca_astro.PSFField`,
+        or a function of arrays ``(x, y)`` that gives centred images (n, m, m) of odd width at
+        that oversampling.
+
+    Returns
+    -------
+    dict of str to `astropy.table.Table`
+        Each experiment's full table. A peer that is not installed, or a method that fails, has
+        rows whose ``status`` says so.
+
+    Examples
+    --------
+    >>> from rca_astro.benchmark import run_benchmark
+    >>> tables = run_benchmark("results", quick=True, only="colour")
+    >>> sorted(set(tables["colour"]["colour"].tolist()))
+    ['ignored', 'used']
+    """
+    if only is None:
+        only = _QUICK_EXPERIMENTS if quick else EXPERIMENTS
+    names = list(dict.fromkeys([only] if isinstance(only, str) else only))
+    for name in names:
+        if name not in EXPERIMENTS:
+            raise ValueError(
+                f"no experiment is named {name!r}: choose from {', '.join(EXPERIMENTS)}"
+            )
+    extra = [_own_method(name, fit) for name, fit in (methods or {}).items()]
+    bench = Bench(Path(folder), QUICK if quick else Plan(), extra)
+    bench.folder.mkdir(parents=True, exist_ok=True)
+    for peer, cure in _CURES.items():
+        if not peers.installed(peer):
+            log.warning("%s is not installed, so it is skipped (%s)", peer, cure)
+
+    from .results import write_summary
+
+    setup = {"Scenes": "quick" if quick else "full"} | _environment()
+    write_summary([{"Item": k, "Value": v} for k, v in setup.items()], bench.folder / "setup.csv")
+    tables = {}
+    for number, name in enumerate(names, 1):
+        log.info("Experiment %d of %d: %s", number, len(names), name)
+        experiment = getattr(import_module(f".{EXPERIMENTS[name]}", __package__), name)
+        tables[name] = experiment(bench).write(bench.folder, name, setup)
+    return tables
+
+
+def _own_method(name: str, fit: Fit) -> Method:
+    if not callable(fit):
+        raise TypeError(f"method {name!r} must be a function fit(stars, oversampling), not {fit!r}")
+    if name.partition(" ")[0] in ("", "RCA", "Constant", "PCA", "GMRA", *peers.NAMES):
+        raise ValueError(f"{name!r} could be taken for a built-in method: give yours another name")
+    return Method(name, fit)
+
+
+def _environment() -> dict[str, str]:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = model[1] if model else platform.processor() or platform.machine()
+    software = ("rca_astro", "numpy", "scipy", "galsim", "photutils", *_CURES)
+    return {
+        "Processor": f"{processor}, {os.cpu_count()} cores",
+        "System": f"{platform.system()}, Python {platform.python_version()}",
+        "Software": ", ".join(f"{name} {peers.installed(name) or 'skipped'}" for name in software),
+    }
