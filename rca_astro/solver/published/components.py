@@ -37,7 +37,7 @@ class CondatVu:
     ) -> None:
         self._misfit, self._weights, self._starlet = misfit, weights, starlet
         self._components = start
-        lipschitz = largest_eigenvalue(
+        self.lipschitz = lipschitz = largest_eigenvalue(
             lambda images: combine(weights.T, misfit.hessian(combine(weights, images))), start
         )
         # Convergence needs 1 / step > lipschitz / 2 + the sum of dual step * |operator|^2.
@@ -88,13 +88,12 @@ def solve_components(
     misfit: Misfit, weights: np.ndarray, starlet: Starlet | None, start: np.ndarray
 ) -> np.ndarray:
     """The inner loop of Algorithm 1: solve, relax the thresholds of strong features, repeat."""
-    first = KAPPA * propagated_noise(misfit, weights, starlet)
-    # The paper's step mu: the one at which a single gradient step would solve for a component.
-    mu = 1 / misfit.curvature(weights).mean((1, 2))
-    tol = STEP_TOL * float(np.sqrt(mu.mean()))
-    significant = (first.T * mu).T + np.finfo(np.float32).tiny
-
     solver = CondatVu(misfit, weights, starlet, start)
+    mu = 1 / solver.lipschitz  # the step of the paper's steepest descent
+    first = KAPPA * propagated_noise(misfit, weights, starlet)
+    significant = mu * first + np.finfo(np.float32).tiny  # kappa * Sigma
+    tol = STEP_TOL * mu**0.5
+
     components = solver.solve(first, MAX_STEPS, tol)
     for _ in range(REWEIGHTINGS):
         strength = np.abs(components if starlet is None else starlet.forward(components))

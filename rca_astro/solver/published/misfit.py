@@ -39,17 +39,11 @@ class Misfit:
         """Its Hessian, applied to those images."""
         return self.sampler.adjoint(self.precision * self.sampler.forward(psfs))
 
-    def curvature(self, weights: np.ndarray) -> np.ndarray:
-        """The diagonal of its Hessian with respect to the components."""
-        return self._through_squares(self.precision, weights)
-
     def gradient_variance(self, weights: np.ndarray) -> np.ndarray:
         """The variance that the noise gives its gradient with respect to the components."""
-        return self._through_squares(self.precision * (self.precision * self.variance), weights)
-
-    def _through_squares(self, stamps: np.ndarray, weights: np.ndarray) -> np.ndarray:
         squared = Sampler(self.sampler.rows**2, self.sampler.columns**2)
-        return combine(weights.T**2, squared.adjoint(stamps))
+        variance = self.precision * (self.precision * self.variance)
+        return combine(weights.T**2, squared.adjoint(variance))
 
     def normal_equations(self, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """G (n_stars, r, r) and b (n_stars, r): a star's misfit is a.G.a / 2 - b.a + constant."""

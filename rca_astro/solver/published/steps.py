@@ -20,6 +20,7 @@ VARIANTS = ("analysis", "direct", "lsq")
 MAX_STARS = 2000  # the dictionary's time is cubic in the stars, and its memory quadratic
 MAX_SAMPLES = 20_000_000  # of all stars' fine images: SA >= 0 holds a dual variable for each
 MAX_FIRST_RANK = 15  # as in the paper's experiments
+_WINDOW = 2.0  # sigma in pixels
 
 
 def _check(stars: Observations, oversampling: int, variant: str, shift: bool) -> None:
@@ -46,6 +47,23 @@ def _check(stars: Observations, oversampling: int, variant: str, shift: bool) ->
         )
 
 
+def _aperture_flux(stars: Observations) -> np.ndarray:
+    """Fluxes in a Gaussian window too wide to depend on the sub-pixel phase.
+
+    A narrower window's bias would be learned as part of the PSF, and no refit would undo it.
+    """
+    y, x = (np.arange(n) - n // 2 for n in stars.stamps.shape[1:])
+    dx, dy = x - stars.offsets[:, :1], y - stars.offsets[:, 1:]
+    half_square = (dy[:, :, None] ** 2 + dx[:, None, :] ** 2) / 2
+    sigma = stars.fwhm / 2.355
+    window = np.exp(-half_square / max(sigma, _WINDOW) ** 2)
+    light = window * np.exp(-half_square / sigma**2)
+    seen = np.sum(light * np.isfinite(stars.sky_variance), (1, 2)) / light.sum((1, 2))
+    ratio = np.sum(window * stars.stamps, (1, 2)) / seen / stars.flux
+    # A faint star's sum may be mostly noise, and a flux must stay positive.
+    return stars.flux * np.where(ratio > 0.1, ratio, 1)
+
+
 class PublishedSteps:
     """Algorithm 1 of Ngolè et al. (2016), as steps for `alternate`."""
 
@@ -65,12 +83,13 @@ class PublishedSteps:
         shape = psf_shape(stamp_shape, oversampling)
         offsets = observations.offsets if shift else np.zeros((n_stars, 2))
         n_scales = max(1, int(np.log2(min(shape))) - 2)
-        self._stars, self._variant = observations, variant
+        self._stars = replace(observations, flux=_aperture_flux(observations))
+        self._variant = variant
         self._sampler = Sampler.at(offsets, stamp_shape, shape, oversampling)
         self._starlet = Starlet(shape, n_scales) if variant == "analysis" else None
 
         # The paper's stars have unit flux. Ours are scaled to it by a fit of their mean PSF.
-        self._weigh(observations.stamps / observations.flux[:, None, None])
+        self._weigh(observations.stamps / self._stars.flux[:, None, None])
         self._adopt(np.zeros((1, *shape)), np.ones((1, n_stars)))
         self.update_components()
         psfs = combine(self._weights, self._components)
