@@ -76,6 +76,7 @@ def plot_psf_grid(field: PSFField, *, figure: Figure | None = None) -> Figure:
     differences = images - images.mean((0, 1))
     limit = max(np.abs(differences).max(), 1e-4)
     figure = canvas(figure, 5.2)
+    figure.set_layout_engine("constrained")  # subfigures overlap when compressed
     halves = figure.subfigures(1, 2, squeeze=False)[0]
     light, signed = (half.subplots(3, 3)[::-1] for half in halves)
     for cell in np.ndindex(3, 3):

@@ -109,8 +109,8 @@ def _facts(field: PSFField, result: Mapping[str, Any]) -> Iterator[tuple[str, ob
         yield "Held-out stars", f"median reduced chi-square {chi2:.2f}; {misfit:.1%} beyond noise"
         scatter = (result[f"d{name}_scatter"] for name in ("size", "e1", "e2"))
         yield "Star-to-star scatter", "size {:.1%}, e1 {:.3f}, e2 {:.3f}".format(*scatter)
-    for note in origin.get("notes", []):
-        yield "Note", note
+    for index, note in enumerate(origin.get("notes", [])):
+        yield "" if index else "Notes", note
 
 
 def _table(titles: Iterable[str], rows: Iterable[tuple[bool, Iterable[object]]]) -> str:

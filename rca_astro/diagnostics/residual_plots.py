@@ -152,5 +152,6 @@ def plot_rho(field: PSFField, *, figure: Figure | None = None) -> Figure:
         axes.axhline(0, color="0.4", lw=0.6)
         axes.errorbar(separation, values, errors, fmt="o", ms=4)
         axes.set(xscale="log", xlabel="separation [pixel]", title=rf"$\rho_{number}$")
+        axes.tick_params(which="minor", labelbottom=False)
         axes.ticklabel_format(axis="y", scilimits=(0, 0))
     return figure

@@ -111,7 +111,9 @@ def _distortions(
     filters = np.linalg.solve(response, moments)
     found = np.einsum("nkp,np->nk", filters, residual.reshape(len(good), -1))
     noise = np.einsum("nkp,np->nk", filters**2, np.where(good, variance, 0).reshape(len(good), -1))
-    flux = np.where(solvable & (found[:, 0] > -0.9), 1 + found[:, 0], np.nan)[:, None]
+    # The flux in the window does not correlate with the size, so dividing by it adds no bias.
+    star, expected = (np.sum(window * image, (1, 2)) for image in (model + residual, model))
+    flux = (star / np.where(solvable & (star > 0.1 * expected), expected, np.nan))[:, None]
     return found[:, 3:] / flux, np.sqrt(noise[:, 3:]) / flux
 
 

@@ -12,6 +12,8 @@ from .validation import held_out_table
 __all__ = ["rho_statistics"]
 __doctest_requires__ = {"rho_statistics": ["treecorr"]}
 
+_JACKKNIFE_SETS = 8
+
 
 def rho_statistics(field: PSFField, *, n_bins: int = 8) -> Table:
     r"""Correlate the held-out stars' residuals, as weak-lensing analyses do.
@@ -35,7 +37,7 @@ def rho_statistics(field: PSFField, *, n_bins: int = 8) -> Table:
     -------
     `~astropy.table.Table`
         For each bin with a pair in it: ``separation`` in pixels, ``n_pairs``, ``rho1`` to
-        ``rho5``, and their shot noise ``rho1_error`` to ``rho5_error``.
+        ``rho5``, and their jackknife errors ``rho1_error`` to ``rho5_error``.
 
     Examples
     --------
@@ -55,22 +57,23 @@ def rho_statistics(field: PSFField, *, n_bins: int = 8) -> Table:
     good = np.isfinite(model.size)
     stars, e = stars[good], (model.e1 + 1j * model.e2)[good]
     x, y = np.array(stars["x"], float), np.array(stars["y"], float)
-    if len(stars) < 2 or not (extent := float(np.hypot(np.ptp(x), np.ptp(y)))):
-        raise ValueError("rho statistics need held-out stars at two or more positions")
+    if len(stars) < _JACKKNIFE_SETS or not (extent := float(np.hypot(np.ptp(x), np.ptp(y)))):
+        raise ValueError(f"rho statistics need {_JACKKNIFE_SETS} held-out stars, spread over the field")
 
     de, q = np.array(stars["de1"] + 1j * stars["de2"]), e * np.array(stars["dsize"])
     # No star counts for much more than a typical one, whose error the scatter limits.
     variance = np.array(stars["de1_error"] ** 2 + stars["de2_error"] ** 2, float)
     weights = 1 / (variance + np.median(np.abs(de) ** 2) + 1e-18)
+    common = {"x": x, "y": y, "w": weights, "patch": np.arange(len(x)) % _JACKKNIFE_SETS}
     catalogues = {
-        name: treecorr.Catalog(x=x, y=y, g1=values.real, g2=values.imag, w=weights)
+        name: treecorr.Catalog(g1=values.real, g2=values.imag, **common)
         for name, values in {"e": e, "de": de, "q": q}.items()
     }
     bins = {"min_sep": extent / 50, "max_sep": 1.001 * extent, "nbins": n_bins, "brute": True}
     table = Table()
     pairs = ("de", "de"), ("e", "de"), ("q", "q"), ("de", "q"), ("e", "q")
     for number, (first, second) in enumerate(pairs, 1):
-        xi = treecorr.GGCorrelation(**bins)
+        xi = treecorr.GGCorrelation(var_method="jackknife", cross_patch_weight="simple", **bins)
         xi.process(catalogues[first], None if first == second else catalogues[second])
         if number == 1:
             table["separation"], table["n_pairs"] = xi.meanr, xi.npairs.astype(int)

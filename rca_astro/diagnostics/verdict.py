@@ -177,7 +177,7 @@ def judge(table: Table, checks: Table, outliers: float) -> dict[str, Any]:
         verdict, text = "poor", f"{'; '.join(problems)} ({tested})"
     elif n < MIN_GROUP or figures["dsize_error"] > MAX_SIZE_ERROR:
         verdict = "inconclusive"
-        text = f"no error stands out, but {tested} cannot rule one out: {sizes}"
+        text = f"no check fails, but {tested} cannot rule out an error: {sizes}"
     else:
         verdict = "good"
         text = (
