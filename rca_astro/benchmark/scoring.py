@@ -68,10 +68,10 @@ def align(
     def draw(spectra: np.ndarray) -> np.ndarray:
         return fft.irfft2(spectra, (n, n))[:, keep, keep]
 
-    slopes = [draw(transform * f) for f in (fx, fy)]
     truth = draw(transform)
     data = np.nan_to_num(images).reshape(len(images), -1, 1)
     for _ in range(4):
+        slopes = [draw(transform * f) for f in (fx, fy)]
         design = np.stack([truth, *slopes], 1).reshape(len(truth), 3, -1)
         flux, *moves = np.linalg.solve(design @ design.swapaxes(1, 2), design @ data).swapaxes(0, 1)
         dx, dy = np.clip(moves / np.where(flux > 0, flux, np.inf), -finer, finer)[..., None]

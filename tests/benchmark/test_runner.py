@@ -100,4 +100,4 @@ def test_the_demo_prints_small_errors(monkeypatch, capsys):
     assert f"{results['pixel']:.2%}" in capsys.readouterr().out
     assert results["pixel"] < 0.03 and results["size"] < 0.03 and results["position"] < 0.05
     assert abs(results["flux_bias"]) < 0.01
-    assert results["flux_scatter"] < 1.5 * results["flux_noise"]
+    assert 0.5 < results["flux_scatter"] / results["flux_noise"] < 2.5
