@@ -71,6 +71,8 @@ def native_float(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     some = some[np.isfinite(some) & (some > 0) & (some != 1e30) & (some != np.float32(1e30))]
     scale = np.quantile(some, 0.9) if some.size else 1.0
     with np.errstate(over="ignore", invalid="ignore"):
-        copy = np.array(array, np.float32 if 1e-13 < scale < 1e13 else np.float64, order="C")
+        copy: np.ndarray = np.array(
+            array, np.float32 if 1e-13 < scale < 1e13 else np.float64, order="C"
+        )
         limit = _FILL if scale < 1e20 else np.inf
         return copy, ~((copy > -limit) & (copy < limit))

@@ -6,6 +6,7 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -110,9 +111,7 @@ def fit_focal_plane(
         placements = [] if independent else place(found, offsets)
         given = share_out(found, options)
         if independent:
-            fields, failed = _each(
-                found, given, lambda *a, **k: fit_image(*a, **k, **settings, validate=validate)
-            )
+            fields, failed = _each(found, given, partial(fit_image, **settings, validate=validate))
         else:
             samples, failed = _each(found, given, _sample_reader())
     if independent:
@@ -271,7 +270,7 @@ def _validate(
 
 def _overall(fields: Mapping[str, PSFField], together: dict[str, Any] | None) -> dict[str, Any]:
     """The exposure's entry "validation": poor if any detector's is."""
-    each = {name: field.meta.get("validation") for name, field in fields.items()}
+    each = {name: field.meta.get("validation", {}) for name, field in fields.items()}
     if not all(each.values()):
         return {}
     by_verdict: dict[str, list[str]] = {}

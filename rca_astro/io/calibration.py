@@ -110,7 +110,8 @@ def _plateau(data: np.ndarray, sky: float) -> float | None:
 
 def flag_bits(name: str, header: fits.Header) -> tuple[int, int, str]:
     """The bits of a quality map that mean unusable and saturated, and whose convention that is."""
-    telescope = text(header, "TELESCOP").upper()
+    # A mask of the user's own making does not follow the instrument's table of bits.
+    telescope = text(header, "TELESCOP").upper() if name.upper().endswith("DQ") else ""
     if name.upper().endswith("FLG"):  # other bits mark the sources themselves
         return 1, 1 << 3, "Euclid VIS: bit 0"
     if telescope == "EUCLID" or re.fullmatch(r"DET\d\d\.DQ", name.upper()):

@@ -22,6 +22,8 @@ from .fits_file import lenient, plane_index, text
 from .frame import Frame, Map, open_frame
 from .layout import NOISE_ROLES, HDUKey
 
+__all__ = ["Exposure", "read_exposure"]
+
 log = logging.getLogger(__name__)
 
 _POWERS = {"sigma": 1, "variance": 2, "inverse variance": -2, "weight": -2}  # of sigma
@@ -163,7 +165,7 @@ def read_exposure(
     if len(given) > 1:
         raise ValueError(f"give one noise map, not {' and '.join(given)}")
     if isinstance(image, Exposure):
-        others = (hdu, plane, mask, bad_bits, gain, saturation, bayer)
+        others = (hdu, plane, mask, bad_bits, gain, saturation, bayer, keep_borders or None)
         if not given and all(option is None for option in others):
             return image
         raise ValueError(f"{image.name} has been read already: give its options to read_exposure")
@@ -182,7 +184,7 @@ def read_exposure(
             bad |= hidden.reshape(bad.shape)
         saturated = _apply_flags(frame, mask, bad_bits, bad, notes)
         noise = _noise_map(frame, given)
-        sigma = noise and _as_sigma(noise, data, unit, bad)
+        sigma = _as_sigma(noise, data, unit, bad) if noise else None
     header, name, wcs = frame.header, frame.name, frame.wcs
     ceiling = np.iinfo(raw.dtype).max if raw.dtype.kind in "iu" else np.inf
     del frame, raw

@@ -48,7 +48,7 @@ class Frame:
         if self.science is None:
             return next((one for one in self.maps if one.role in roles), None)
         layer = layout.companion(list(self.layers), self.science, roles)
-        return layer and self._read(layer, layer.role, layer.label)
+        return self._read(layer, layer.role, layer.label) if layer else None
 
     def given_map(self, source: Any, role: str, option: str) -> Map:
         """The map that an option gives: values, an HDU, a file, or the name of one of our HDUs."""

@@ -13,6 +13,7 @@ import numpy as np
 from astropy import units as u
 from astropy.coordinates import Angle, SkyCoord
 from astropy.table import Table
+from astropy.time import Time
 
 from ..exceptions import RCAWarning
 from ..pixels import unwrap
@@ -87,7 +88,7 @@ def read_star_list(
     -------
     astropy.table.Table
         Columns ``x`` and ``y``, then the list's own. Every row is kept, in order; one with no
-        position has NaN.
+        position has NaN. Times become MJD, and columns of images are left out.
 
     Examples
     --------
@@ -112,7 +113,13 @@ def read_star_list(
     x, y, used = _positions(table, name, wcs, columns, origin)
     table.meta.pop("lines", None)
     for column in table.colnames:
-        if column.lower() in ("x", "y") and column in used:
+        values = table[column]
+        if isinstance(values, SkyCoord):
+            table[f"{column}_ra"], table[f"{column}_dec"] = values.icrs.ra, values.icrs.dec
+            table.remove_column(column)
+        elif isinstance(values, Time):
+            table[column] = values.mjd
+        elif values.ndim > 2 or (column.lower() in ("x", "y") and column in used):
             table.remove_column(column)
         elif column.lower() in ("x", "y"):
             table.rename_column(column, f"{column}_listed")

@@ -107,8 +107,8 @@ def read_table(source: str | os.PathLike, key_columns: KeyColumns) -> Table:
     if declared or (text.startswith("<") and "<VOTABLE" in text.upper()):
         return _declared_table(text, declared[0] if declared else "votable", path, key_columns)
     table = read_text_table(lines, str(path), key_columns)
-    if table is None and (table := read_bare_pairs(lines, str(path))) is not None:
-        table.meta["bare"] = True
+    if table is None:
+        table = read_bare_pairs(lines, str(path))
     if table is None:
         rows = [line for line in text.split("\n") if not line.startswith("#")] or [text]
         raise ValueError(

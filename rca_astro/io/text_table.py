@@ -102,7 +102,9 @@ def read_bare_pairs(lines: list[str], name: str) -> Table | None:
         rows = list(_rows(lines, 0, delimiter))
         pairs = rows and all(len(cells) == 2 for _, cells in rows)
         if pairs and all(_number(cell.replace(",", "."), ".") is not None for cell in rows[0][1]):
-            return _table(["x", "y"], rows, [0, 1], delimiter, name)
+            table = _table(["x", "y"], rows, [0, 1], delimiter, name)
+            table.meta["bare"] = True
+            return table
     return None
 
 

@@ -21,7 +21,7 @@ from . import detect
 from .checks import check_stamp_shape
 from .cutouts import recut
 from .flags import StarFlag, count_flags, usable
-from .locus import NARROWEST_STAR, find_locus
+from .locus import Locus, find_locus, shape_flags
 from .sky import Frame
 
 log = logging.getLogger(__name__)
@@ -160,17 +160,17 @@ def _locus_flags(
     within = positions - np.round(positions) + [nx // 2, ny // 2]
     within[:, 1] += ny * np.arange(count)
 
-    def locus_of(sources: Table, fwhm: float | None) -> Any:
+    def locus_of(sources: Table, sizes: tuple[float, float]) -> Locus | None:
         sources["x"], sources["y"] = positions.T
-        return find_locus(sources, eligible & np.array(sources["snr"] >= _FAINTEST), fwhm)
+        return find_locus(sources, eligible & np.array(sources["snr"] >= _FAINTEST), sizes)
 
     flags = np.zeros(count, np.int32)
-    rough = locus_of(detect.measure_any_size(frame, within), None)
+    rough = locus_of(detect.measure_any_size(frame, within), (0, np.inf))
     if rough is None:
         return flags
     sources = detect.measure(frame, within, detect.window_for(rough.fwhm))
-    if (locus := locus_of(sources, rough.fwhm)) is not None:
-        flags = locus.flags()
-    flags[sources["width"] <= NARROWEST_STAR] = StarFlag.SHARP
-    flags[sources["snr"] < _FAINTEST] = StarFlag.FAINT
+    if (locus := locus_of(sources, (rough.fwhm / 1.2, rough.fwhm * 1.2))) is not None:
+        flags = shape_flags(locus.offsets, locus.sigma)
+    flags[sources["spike"]] = StarFlag.SHARP
+    flags[sources["snr"] < max(_FAINTEST, locus.confused if locus else 0)] = StarFlag.FAINT
     return flags * eligible

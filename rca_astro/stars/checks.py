@@ -189,5 +189,6 @@ def column_arrays(columns: Any, count: int) -> dict[str, np.ndarray]:
             raise ValueError(f"the column {name!r} has shape {values.shape}, for {count} stars")
         if values.dtype.kind in "iuf" and np.any(getattr(given, "mask", False)):
             values = np.where(given.mask, np.nan, values)
+        values = values.astype(str) if values.dtype.kind == "O" else values
         arrays[name] = values.astype(values.dtype.newbyteorder("="), copy=False)
     return arrays
