@@ -368,13 +368,15 @@ class PSFField:
         export(self, path, format, overwrite, **options)
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> PSFField:
+    def read(cls, path: str | os.PathLike[str], detector: str | None = None) -> PSFField:
         """Read a file that `write` made.
 
         Parameters
         ----------
         path : path-like
             The model file.
+        detector : str, optional
+            Which detector to take from a file that holds a whole focal plane.
 
         Examples
         --------
@@ -382,6 +384,6 @@ class PSFField:
         >>> PSFField.read("psf.fits").oversampling
         2
         """
-        from .io.model_file import read_model
+        from .io.focal_plane_file import read_field
 
-        return cls(**read_model(path))
+        return cls(**read_field(path, detector))

@@ -25,7 +25,8 @@ class Components:
     """
 
     def __init__(self, basis: RingBasis, fwhm: float, priors: Priors) -> None:
-        self.basis, self.prior = basis, WaveletPrior(basis, fwhm, priors)
+        self.basis, self.prior = basis, WaveletPrior(basis, fwhm, priors, mean=False)
+        self._mean_prior = WaveletPrior(basis, fwhm, priors, mean=True)
         self.window = max(fwhm / 2, 0.8)  # sigma, in pixels
         y, x = (np.indices((basis.size,) * 2) - basis.size // 2) / basis.factor
         window = np.exp(-0.5 * (x * x + y * y) / self.window**2)
@@ -33,14 +34,13 @@ class Components:
         self._gauges = gauges / np.linalg.norm(gauges, axis=1, keepdims=True)
 
         sigma = fwhm / SIGMA_TO_FWHM
-        gaussian = np.exp(-0.5 * (x * x + y * y) / sigma**2) / (2 * np.pi * sigma**2)
+        gaussian = (1 + (x * x + y * y) / (3.0 * sigma**2)) ** -2 / (2 * np.pi * sigma**2) * 1.2
         self.coefficients = basis.zeros(1)
         self.coefficients[:, :1] = basis.analyse(gaussian[None], 1) / basis.factor**2
-        self._flux = self._gauges[0] @ self.coefficients[0, 0, 0]
         self.images = basis.synthesise(self.coefficients)
 
         self._first = np.zeros(len(self.prior.spread))
-        self._first[0] = np.log(gaussian.max() ** 2) - 4
+        self._first[0] = np.log(gaussian.max() ** 2) - 5
         self.parameters = self._first[None].copy()
         self.orders = [min(3 * _FIRST_ORDERS, basis.orders)]
         self.freedom = np.zeros(1)
@@ -50,6 +50,16 @@ class Components:
         """The hyperparameters typical of a component after the mean."""
         centre = (self.parameters[1:].sum(0) + self._first) / len(self.parameters)
         return centre
+
+    def others(self, k: int, orders: int) -> np.ndarray:
+        """The covariance, order by order, of the profiles of every component but `k`."""
+        profiles = self.coefficients[:, :orders].copy()
+        profiles[0, 0] = 0  # the round part of the mean is no aberration
+        sizes = np.sum(profiles**2, (1, 2, 3))
+        share = sizes**0.25 * (np.arange(len(sizes)) != k)
+        profiles *= np.sqrt(share / (share.sum() * sizes + 1e-300))[:, None, None, None]
+        profiles = profiles.transpose(1, 0, 2, 3).reshape(orders, -1, profiles.shape[-1])
+        return profiles.mT @ profiles
 
     def add(self, levels: np.ndarray, parameters: np.ndarray) -> None:
         """Append blank components, with these hyperparameters but for their overall `levels`."""
@@ -94,18 +104,24 @@ class Components:
         slope = basis.analyse(gradient, top)
         rough, inverse = np.zeros((2, count, top, radial, radial))
         solution = np.zeros_like(old)
+        self.covariances_ = self.covariances
         centre, self.freedom, self.covariances = self.centre(), np.zeros(count), []
         for k, orders in enumerate(self.orders):
             rough[k, :orders] = basis.curvature(pixel_weights[k], orders)
             full = (1 + blur[k]) * rough[k, :orders]
             data = slope[k, :orders] + old[k, :orders] @ rough[k, :orders]
-            for m, gauge in enumerate(self._gauges):
+            for m, gauge in enumerate(self._gauges if self.covariances_ else []):
                 firmness = _FIRM * gauge @ full[m] @ gauge
                 full[m] += firmness * np.outer(gauge, gauge)
                 if k == m == 0:
-                    data[0, 0] += firmness * self._flux * gauge
-            self.parameters[k], posterior = self.prior.reweight(
-                self.parameters[k], centre if k else self._first, full, data, steps
+                    data[0, 0] += firmness * (gauge @ old[0, 0, 0]) * gauge
+            self.parameters[k], posterior = (self.prior if k else self._mean_prior).reweight(
+                self.parameters[k],
+                centre if k else self._first,
+                self.others(k, orders),
+                full,
+                data,
+                steps,
             )
             inverse[k, :orders], solution[k, :orders] = posterior.covariance, posterior.mean
             self.freedom[k] = max(posterior.freedom.sum() - 3, 0)

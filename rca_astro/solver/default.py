@@ -33,7 +33,7 @@ class DefaultSteps:
     """Variational Bayes on the factorisation, with every prior strength set by the evidence."""
 
     MAX_ITER = 30
-    TOL = 0.1
+    TOL = 0.05
 
     def __init__(
         self,
@@ -54,13 +54,10 @@ class DefaultSteps:
         self.blocks = [StarBlock(stars, p, basis) for p in blocks(len(stars.stamps), basis.size**2)]
         self.most = min(n_components or _MOST_COMPONENTS, len(stars.stamps) // 3) - 1
         self.noise = Noise(floor=0.2)
-        self.sky_variance = float(np.median(stars.sky_variance.min((1, 2))))
+        self.sky_variance = 1e-4
         self.round, self.growing, self.added = 0, True, 0
-        self._change = np.inf
         self._evaluate()
-        self._each(
-            lambda block: block.weigh(self.noise, False, self.sky_variance, priors.positions)
-        )
+        self._each(lambda block: block.weigh(self.noise, False, self.sky_variance, False))
 
     def _each(self, job: Callable[[StarBlock], Any]) -> list[Any]:
         return list(self._map(job, self.blocks))
@@ -101,7 +98,6 @@ class DefaultSteps:
 
     def update_components(self) -> None:
         """Add the components that the residuals call for, and solve for all."""
-        self._before = self.components.images, self._all_weights()
         self._grow()
         weights, shares, old = self._all_weights(), self._shares(), self.components.images
         single = weights.astype(np.float32)
@@ -116,8 +112,8 @@ class DefaultSteps:
             gradient.reshape(old.shape),
             hessian,
             self._pixel_weights(weights**2),
-            self._blur,
-            2,
+            self._blur * 0.3,
+            int(2),
             0.003,
         )
         self._step = self.components.images - old
@@ -128,7 +124,7 @@ class DefaultSteps:
         parts = self._each(lambda block: block.weight_likelihood(images, self._step, weights))
         fisher, gradient = (np.concatenate(each) for each in zip(*parts, strict=True))
         blur = np.outer(shares, (self.components.freedom / self._power / (1 + self._blur))[1:])
-        self.weights.update(fisher, gradient, blur, 2)
+        self.weights.update(fisher, gradient, blur * 0.3, int(2))
         step = self.weights.values - weights[:, 1:]
         self._each(lambda block: block.move(step))
         self._tidy(fisher.sum(0), shares)
@@ -146,7 +142,7 @@ class DefaultSteps:
             energy, turn = np.linalg.eigh(root.T @ fisher @ root)
             matrix = np.linalg.solve(root.T, turn)
             energy = energy * (shares @ (centred @ matrix) ** 2)
-            keep = np.flatnonzero(energy > 6)[::-1]
+            keep = np.flatnonzero(energy > 3)[::-1]
             self.energy = energy[keep]
             self.weights.transform(shift, matrix[:, keep])
             self.components.transform(shift, (root @ turn).T[keep])
@@ -189,22 +185,17 @@ class DefaultSteps:
             return
         precision = self._gather("sky_precision")
         measured = self._gather("sky") * (1 + 1 / (precision * self.sky_variance))
+        # Sky in proportion to the flux is the PSF's own wings
+        flux = self._gather("flux")
+        measured -= flux * np.quantile(measured / flux, 0.5, weights=flux, method="inverted_cdf")
         trials = np.logspace(-2, 6, 33)[:, None] / np.median(precision)
         total = trials + 1 / precision
-        cost = np.sum(np.log(total) + 5 * np.log1p(measured**2 / total / 4), 1)
         cost = np.sum(np.log(total) + np.minimum(measured**2 / total, 16), 1)
         self.sky_variance = float(trials[cost.argmin(), 0])
 
     def change(self) -> float:
         """The last round's change in chi-square for each parameter that the data determine."""
-        images, weights = self._before
-        both = np.r_[self.components.images, -images].astype(float)
-        both_weights = np.c_[self._all_weights(), weights]
-        shares = self._shares()
-        flat = both.reshape(len(both), -1)
-        moved = np.sum((flat @ flat.T) * ((both_weights.T * shares) @ both_weights))
-        relative = moved / np.sum(flat[0] ** 2)
-        chi2 = relative * self._gather("information").sum()
+        chi2 = sum(block.moved for block in self.blocks)
         return np.inf if self.round < 3 else chi2 / max(self.components.freedom.sum(), 1)
 
     def solution(self) -> Solution:

@@ -21,7 +21,9 @@ class Probes:
         self.parameters = components.centre()
         orders = min(max([9, *components.orders[1:][-1:]]), basis.orders)
         hessian = basis.curvature(pixel_weights, orders)
-        covariance = prior.covariance(prior.variances(self.parameters, orders))
+        covariance = prior.covariance(
+            prior.variances(self.parameters, orders), components.others(-1, orders)
+        )
         values, vectors = np.linalg.eigh(covariance)
         root = vectors * np.sqrt(values.clip(0))[:, None]
         power, modes = np.linalg.eigh(root.mT @ hessian @ root)
@@ -68,7 +70,7 @@ def propose(
         whitening = vectors[:, keep] / np.sqrt(values[keep])
         patterns, strengths, _ = np.linalg.svd(whitening.T @ (harmonics @ scores), False)
         # The largest singular value of pure noise
-        edge = np.sqrt(keep.sum()) + np.sqrt(probes.gains.sum())
+        edge = 0.75 * (np.sqrt(keep.sum()) + np.sqrt(probes.gains.sum()))
         count = min(np.count_nonzero(strengths > edge), most)
         excess = np.sum(np.log(strengths[:count] / edge))
         if excess > best_excess:

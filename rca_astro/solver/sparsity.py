@@ -27,51 +27,64 @@ class Posterior:
 
 
 class WaveletPrior:
-    """Turns a component's few hyperparameters into the variances of all its wavelets."""
+    """Turns a component's hyperparameters into the variances of all its wavelets.
 
-    def __init__(self, basis: RingBasis, fwhm: float, priors: Priors) -> None:
+    The first hyperparameter is the log of the overall level; zeros for the rest give the pattern
+    typical of aberrated optics and of seeing, in units of the FWHM. The last "wavelet" stands for
+    the radial profiles of the other components, since all mix the same few aberrations.
+    """
+
+    def __init__(self, basis: RingBasis, fwhm: float, priors: Priors, mean: bool) -> None:
         self.atoms, scale, radius = basis.wavelets(priors.band_limit)
         order = np.arange(basis.orders)[:, None]
-        reach = np.log1p((radius / fwhm) ** 2)
-        band = SCALES[scale] * basis.band * fwhm
+        fine = np.minimum(SCALES[scale] * basis.band * fwhm, 2.5) - 1.2
+        far = np.log1p((radius / (1.2 * fwhm)) ** 4) / 4
+        high = np.log1p((order / 3.5) ** 4) / 4
+        spiky = far * np.minimum(high, 1.3)
+        round_ = order == 0
+        base = -10 * far - 5 * high + 3.6 * spiky - fine * (0.5 + 1.7 * fine + 4 * far)
+        if mean:
+            base = base + round_ * (4.2 + 2.2 * fine - far * (1 + 2 * fine))
 
-        # Before any data: wings that fall as r^-3, little beyond the diffraction limit
-        self.base = -3 * reach - np.log1p(order) - 4 * np.maximum(band - 1.1, 0)
-        groups = [(10.0, [np.ones(1)])]
-        if priors.sparsity:
-            zones = [np.exp(-0.5 * ((reach - at) / 0.7) ** 2) for at in np.arange(0, 6.0, 1.0)]
-            scales = [scale == index for index in range(scale.max() + 1)]
-            tilt, far, high = band - 1, (reach - 1.5) / 2, np.log1p(order) - 1
-            groups += [
-                (1.5, [far, tilt, high, far * tilt]),
-                (1.0, [far * high, tilt * high]),
-                (1.0, zones),
-                (2.0, scales),
-                (1.0, [far * each for each in scales]),
-                (1.5, [order == m for m in range(9)]),
-                (1.0, [order % n == 0 for n in (2, 3, 4, 6)]),
-                (1.0, [far * (order % 2 == 0), far * (order == 0), far * (order == 2)]),
-                (1.5, [(order == 0) * each for each in scales]),
-            ]
-        else:
-            self.base = np.zeros_like(self.base)
-        columns = [np.broadcast_to(f, self.base.shape) for _, each in groups for f in each]
-        self.features = np.stack(columns, -1).astype(float)
-        self.spread = np.array([spread for spread, each in groups for _ in each])
+        zones = [
+            np.exp(-0.5 * ((np.log1p((radius / fwhm) ** 2) - at) / 0.7) ** 2) for at in range(6)
+        ]
+        scales = [scale == index for index in range(scale.max() + 1)]
+        periods = [order % n == 0 for n in (2, 3, 4, 6)]
+        a, b = 0.5, 0.8
+        groups = [
+            (a, [far, high, fine, fine**2, spiky, far * fine, *zones]),
+            (b, scales),
+            (a, [far * each for each in scales]),
+            (b, [order == m for m in range(9)]),
+            (a, [*periods, *(spiky * each for each in periods)]),
+            (a * (1 + mean), [round_ * each for each in (far, far * fine, *scales)]),
+        ]
+        if not priors.sparsity:
+            base, groups = np.zeros_like(base), []
+        self.spread = np.array([10.0, 1.5] + [spread for spread, each in groups for _ in each])
+        self.features = np.zeros((basis.orders, len(radius) + 1, len(self.spread)))
+        self.features[..., 0] = self.features[:, -1, 1] = 1
+        for index, column in enumerate(f for _, each in groups for f in each):
+            self.features[:, :-1, index + 2] = column
+        energy = np.sum(np.exp(base) * np.sum(self.atoms**2, 1) * ~round_)
+        borrowed = np.log(1e-9 * energy) if priors.sparsity else -np.inf
+        self.base = np.c_[base, np.full(len(base), borrowed)]
 
     def variances(self, parameters: np.ndarray, orders: int) -> np.ndarray:
-        """(orders, n_atoms) variances; ``parameters[0]`` is the log of their overall level."""
+        """(orders, n_atoms + 1) variances."""
         return np.exp(self.base[:orders] + self.features[:orders] @ parameters)
 
-    def covariance(self, variances: np.ndarray) -> np.ndarray:
-        """The prior covariance of the Fourier-Bessel coefficients of each order."""
+    def covariance(self, variances: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The prior covariance of each order's coefficients, given that of the other components."""
         atoms = self.atoms[: len(variances)]
-        return (atoms * variances[:, None]) @ atoms.mT
+        return (atoms * variances[:, None, :-1]) @ atoms.mT + variances[:, -1:, None] * others
 
     def reweight(
         self,
         parameters: np.ndarray,
         centre: np.ndarray,
+        others: np.ndarray,
         hessian: np.ndarray,
         data: np.ndarray,
         steps: int,
@@ -85,14 +98,19 @@ class WaveletPrior:
         copies = np.where(np.arange(orders) == 0, 1, 2)[:, None]
         for step in range(steps + 1):
             variances = self.variances(parameters, orders)
-            prior = self.covariance(variances)
+            prior = self.covariance(variances, others)
             damping = np.linalg.inv(np.eye(radial) + hessian @ prior)
             pull = data @ damping.mT
             if step == steps:
                 break
-            energy = (variances * np.sum((pull @ atoms) ** 2, 1)).ravel()
-            expected = np.sum(atoms * (damping @ hessian @ atoms), 1).clip(0)
-            freedom = (copies * variances * expected).ravel()
+            # MacKay: a variance is right where the data's pull on it is what noise would give
+            precision = damping @ hessian
+            seen = np.c_[np.sum((pull @ atoms) ** 2, 1), np.sum(pull @ others * pull, (1, 2))]
+            noise = np.c_[np.sum(precision @ atoms * atoms, 1), np.sum(precision * others, (1, 2))]
+            energy, freedom = (
+                (variances * seen).ravel(),
+                (copies * variances * noise.clip(0)).ravel(),
+            )
             weight = (energy + freedom) / 4
             live = weight > 1e-4
             rows = features[live]

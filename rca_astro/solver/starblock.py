@@ -6,6 +6,8 @@ along their degeneracy with the PSF of an undersampled image.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .alternation import Observations
@@ -44,7 +46,7 @@ class StarBlock:
         self.flux, self.offsets = self.first_flux.copy(), self.start.copy()
         self.sky = np.zeros(count)
         self.trust = np.ones(count)
-        self.leverage = np.zeros_like(self.data)
+        self.leverage = self.weight = self.residual = np.zeros_like(self.data)
 
     def _scaled(self, weights: np.ndarray) -> np.ndarray:
         return (weights[self.part] * self.flux[:, None]).astype(np.float32)
@@ -63,7 +65,9 @@ class StarBlock:
         images = self._images(self._scaled(weights), components)
         self.directions = star_directions(self.sampler, images, factor)
         self.model = np.maximum(self.directions[:, FLUX], 0)
+        before = self.residual
         self.residual = self.data - self.directions[:, FLUX] - self.sky[:, None].astype(np.float32)
+        self.moved = float(np.sum(self.weight * (self.residual - before) ** 2))
 
     def variance(self, noise: Noise) -> np.ndarray:
         """(n_stars, n_pixels) expected variance."""
@@ -80,9 +84,9 @@ class StarBlock:
 
     def weigh(self, noise: Noise, robust: bool, sky_variance: float, free: bool) -> None:
         """Set the pixels' weights, and the projector that frees each star's own parameters."""
-        weight = 1 / self.variance(noise)
+        weight = 1 / self.variance(replace(noise, floor=noise.floor * 0.5))
         if robust:
-            sigmas = self.residual * np.sqrt(weight)
+            sigmas = self.residual / np.sqrt(self.variance(noise))
             weight *= pixel_trust(sigmas.reshape(-1, *self.shape)).reshape(weight.shape)
         self.weight = weight * self.trust[:, None].astype(np.float32)
         weighted = self.directions * self.weight[:, None]
@@ -90,7 +94,7 @@ class StarBlock:
         self.sky_precision = 1 / np.linalg.inv(normal + np.diag([1e-3, 1e-3, 1e-3, 1e-12]))[:, 3, 3]
         # Loose priors keep a star with next to no data from making this singular
         moved = 1.0 if free else 1e14
-        self.restraint = np.array([1e-2, moved, moved, 1 / sky_variance])
+        self.restraint = np.array([1e-2 if free else 1e14, moved, moved, 1 / sky_variance])
         self._root = np.linalg.inv(np.linalg.cholesky(normal + np.diag(self.restraint)))
         self._projector = self._root.astype(np.float32) @ weighted
         self.leverage = np.einsum("iap,iap->ip", self._projector, self._projector)
