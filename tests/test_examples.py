@@ -1,0 +1,48 @@
+"""Runs the examples that doctest does not: the README's, and the manual's shell sessions."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rca_astro.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.rst"))]
+
+
+def commands(page):
+    """The lines that start with a ``$`` prompt."""
+    return re.findall(r"^ *\$ (.+)$", re.sub(r"\\\n", " ", page.read_text("utf-8")), re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [*filter(commands, PAGES)], ids=lambda page: page.name)
+def test_shell_session(page, example_folder, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    for command in commands(page):
+        program, *arguments = shlex.split(command, comments=True)
+        if program == "rca-astro" and not set(command) & set("*|>&;"):
+            assert main(arguments) == 0, command
+        else:
+            subprocess.run(command, shell=True, check=True)
+
+
+def test_readme_example(example_folder):
+    (example_folder / "psf.fits").unlink()
+    (code,) = re.findall(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL)
+    names = {}
+    exec(code, names)
+    assert names["field"].meta["validation"]["verdict"] == "good"
+    stars = names["field"].stars
+    used = stars[stars["used"]]
+    ratio = sorted(names["catalog"]["flux_fit"] / used["flux"])[len(used) // 2]
+    assert ratio == pytest.approx(1, abs=0.02)
+
+
+def test_readme_lists_every_page():
+    linked = set(re.findall(r"\(docs/(\w+)\.rst\)", PAGES[0].read_text("utf-8")))
+    assert linked == {page.stem for page in PAGES[1:]} - {"index"}
