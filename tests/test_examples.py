@@ -20,6 +20,7 @@ def commands(page):
     return re.findall(r"^ *\$ (.+)$", re.sub(r"\\\n", " ", page.read_text("utf-8")), re.MULTILINE)
 
 
+@pytest.mark.shell
 @pytest.mark.parametrize("page", [*filter(commands, PAGES)], ids=lambda page: page.name)
 def test_shell_session(page, example_folder, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
