@@ -1,0 +1,29 @@
+"""From one input file to its model and that model's name, as ``rca-astro fit`` has them."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from ..field import PSFField
+from ..focal_plane import FocalPlane, fit_focal_plane
+from ..io.fits_file import split_path
+from ..io.layout import detector_names
+from ..pipeline import fit_image
+
+
+def short_name(source: str | os.PathLike[str]) -> str:
+    """A file's name without its folder and endings: ``a/b.fits.fz`` gives ``b``."""
+    path = split_path(source)[0]
+    while path.suffix.lower() in (".gz", ".bz2", ".xz", ".zip", ".fz"):
+        path = path.with_suffix("")
+    return path.stem
+
+
+def fit_file(
+    source: str | os.PathLike[str], *, independent: bool = False, **options: Any
+) -> PSFField | FocalPlane:
+    """Fit a file as a focal plane if it has several detectors and ``hdu`` names none."""
+    if options.get("hdu") is None and len(detector_names(source)) > 1:
+        return fit_focal_plane(source, independent=independent, **options)
+    return fit_image(source, **options)

@@ -1,0 +1,141 @@
+"""Which model file each input gets, and whether the one already there is up to date."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import json
+import os
+import pickle
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..focal_plane import read_any
+from ..io.exposure import read_exposure
+from ..io.fits_file import split_path
+from ..pipeline import fit_image
+from ..stars.find import search
+from .files import fit_file, short_name
+from .summary import Row, describe
+
+_MAY_NAME_A_FILE = ("error", "variance", "weight", "mask", "positions")
+
+
+@dataclass(frozen=True)
+class Job:
+    """One input. Paths are absolute, since a worker may run in another folder."""
+
+    file: str  # as the user wrote it
+    source: str
+    output: Path
+    fingerprint: str  # of the input and the settings
+    finished: Row | None  # the figures of an up-to-date model at `output`
+    ticket: str = ""  # of one attempt
+
+
+@dataclass(frozen=True)
+class _Occupant:
+    """What stands at an output's name."""
+
+    source: str | None = None  # None for a file that no batch wrote
+    fingerprint: str | None = None
+    figures: Row | None = None
+
+
+def absolute(source: str | os.PathLike[str]) -> str:
+    """`source` from the root, with any ``[HDU]`` suffix kept."""
+    path, hdu = split_path(source)
+    return os.path.join(os.path.realpath(path.parent), path.name) + (
+        "" if hdu is None else f"[{hdu}]"
+    )
+
+
+def portable_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that were given, with the files that they name made absolute."""
+    known = {
+        name
+        for function in (fit_file, fit_image, search, read_exposure)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    }
+    if unknown := sorted(options.keys() - known):
+        raise TypeError(f"unknown option {', '.join(unknown)}: the options are those of fit_image")
+    return {
+        name: absolute(value) if _names_a_file(name, value) else value
+        for name, value in options.items()
+        if value is not None
+    }
+
+
+def _names_a_file(name: str, value: object) -> bool:
+    is_path = name in _MAY_NAME_A_FILE and isinstance(value, str | os.PathLike)
+    return is_path and os.path.isfile(split_path(str(value))[0])
+
+
+def _digest(value: object) -> str:
+    def pickled(other: object) -> str:
+        return hashlib.sha256(pickle.dumps(other, protocol=5)).hexdigest()
+
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=pickled).encode()).hexdigest()
+
+
+def _state(source: str) -> tuple[int, int] | None:
+    """Size and time of last change, by which make and rsync too know a changed file."""
+    try:
+        found = split_path(source)[0].stat()
+    except OSError:
+        return None  # the fit will say why
+    return found.st_size, found.st_mtime_ns
+
+
+def _occupant(path: Path) -> _Occupant | None:
+    """None if the name is free, or only a damaged model would be lost."""
+    if not os.path.lexists(path):
+        return None
+    try:
+        model = read_any(path)
+    except (OSError, ValueError) as error:
+        damaged = "truncated or corrupt" in str(error) or (
+            path.is_file() and not path.stat().st_size
+        )
+        return None if damaged else _Occupant()
+    record = model.meta.get("batch")
+    return (
+        _Occupant(record["source"], record["fingerprint"], describe(model))
+        if record
+        else _Occupant()
+    )
+
+
+def plan(
+    files: Iterable[str | os.PathLike[str]], directory: Path, options: Mapping[str, Any]
+) -> Iterable[Job]:
+    """A job for each distinct input. No two share an output, in this run or with an earlier one."""
+    given: dict[str, str] = {}
+    for file in files:
+        given.setdefault(absolute(file), os.fspath(file))
+    # Some file systems ignore case.
+    namesakes = Counter(short_name(file).casefold() for file in given.values())
+    settings = _digest(
+        {name: [v, _state(v)] if _names_a_file(name, v) else v for name, v in options.items()}
+    )
+
+    for source, file in given.items():
+        name = short_name(file)
+        if name.endswith("_psf") and Path(source).parent == directory:
+            earlier = _occupant(Path(source))
+            if earlier and earlier.source:
+                continue  # the pattern that found the inputs has caught an earlier run's output
+        plain = directory / f"{name}_psf.fits"
+        tagged = directory / f"{name}_{_digest(source)[:8]}_psf.fits"
+        there = _occupant(plain)
+        free = there is None and namesakes[name.casefold()] == 1 and not os.path.lexists(tagged)
+        output = plain if free or (there and there.source == source) else tagged
+        if output == tagged:
+            there = _occupant(tagged)
+        fingerprint = _digest([source, _state(source), settings])
+        finished = there.figures if there and there.fingerprint == fingerprint else None
+        yield Job(file, source, output, fingerprint, finished)
