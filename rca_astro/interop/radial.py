@@ -60,7 +60,7 @@ def encircled_energy(
 ) -> np.ndarray:
     """The fraction of the stamp's flux within `radius` pixels. All arguments broadcast."""
     if not np.all(np.asarray(radius) >= 0):
-        raise ValueError(f"radius must be 0 or more, in pixels, not {radius}")
+        raise ValueError(f"radius must be 0 or more, in pixels, not {radius!r}")
     points = np.broadcast(x, y, *coordinates.values())
     owner, radii = np.broadcast_arrays(np.arange(points.size).reshape(points.shape), radius)
     corner = np.hypot(*field.components.shape[1:]) / 2

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import Table
 from scipy.spatial import KDTree
 
 from ..exceptions import RCAWarning
+
+if TYPE_CHECKING:
+    from ..field import PSFField
 
 _POSITION_NAMES = ("{}_init", "{}", "{}_0", "{}_centroid", "{}centroid", "{}_fit")
 
@@ -21,6 +24,34 @@ def _numbers(table: Table, name: str) -> np.ndarray:
         return np.where(np.ma.getmaskarray(table[name]), np.nan, np.asarray(table[name], float))
     except ValueError:
         raise ValueError(f"the column {name!r} of the sources must hold numbers") from None
+
+
+def choose_coordinates(
+    field: PSFField, given: Mapping[str, str], table: Table | None
+) -> dict[str, Any]:
+    """The field's coordinates that a command was given: each a number, or a column of `table`.
+
+    `given` holds the text of a number or a column's name. A column with a coordinate's own name
+    needs no mention.
+    """
+    if unknown := sorted(set(given) - set(field.coordinates)):
+        known = ", ".join(field.coordinates) or "none but x and y"
+        raise ValueError(f"the model has no coordinate {unknown[0]!r}; it has {known}")
+    columns = [] if table is None else table.colnames
+    chosen: dict[str, Any] = {}
+    for name in field.coordinates:
+        wanted = given.get(name, name)
+        if matches := [column for column in columns if column.lower() == wanted.lower()]:
+            chosen[name] = _numbers(table, wanted if wanted in matches else matches[0])
+        elif name in given:
+            try:
+                chosen[name] = float(wanted)
+            except ValueError:
+                listed = f"the list has {', '.join(columns)}" if columns else "there is no list"
+                raise ValueError(
+                    f"{name}={wanted} is neither a number nor a column of --positions: {listed}"
+                ) from None
+    return chosen
 
 
 class SourceList:

@@ -47,7 +47,8 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool = False) -> Itera
     except OSError as error:
         if error.errno is None and type(error) is not OSError:
             raise  # already in words, as from a nested write
-        reason = error.strerror or " ".join(str(error).split())
+        # NumPy reports a short write without its cause.
+        reason = error.strerror or f"{' '.join(str(error).split())} (is the disk full?)"
         failure = type(error)(f"cannot write {path}: {reason}. Any earlier file is intact")
         failure.errno = error.errno
         raise failure from error

@@ -67,7 +67,7 @@ def _cube_hdus(
 ) -> list[Any]:
     if x is None or y is None or not np.size(x):
         raise ValueError("a cube needs the positions of its planes: give x and y")
-    given = {"x": x, "y": y} | field.coordinates | coordinates
+    given = {"x": x, "y": y, **field.coordinates, **coordinates}
     axes = np.broadcast_arrays(*(np.ma.asarray(v, float).filled(np.nan) for v in given.values()))
     points = {name: axis.ravel() for name, axis in zip(given, axes, strict=True)}
     for name, axis in points.items():

@@ -51,14 +51,20 @@ def field_to_hdus(field: PSFField) -> list[Any]:
 
 def field_from_hdus(hdus: Iterable[Any]) -> dict[str, Any]:
     """`PSFField`'s arguments, from the extensions of one field. Others are ignored."""
-    named = {hdu.name: hdu for hdu in hdus}
+    try:
+        return _arguments({hdu.name: hdu for hdu in hdus})
+    except (KeyError, TypeError) as error:  # checksums do not catch an edit that renews them
+        raise _damaged("the model file", f"it has been edited: {error!r}") from error
+
+
+def _arguments(named: dict[str, Any]) -> dict[str, Any]:
     contents = json_from_hdu(named["META"])
     maps = {
         attribute: WeightMap(
             *(named[f"{prefix}_{part.upper()}"].data.astype(float) for part in _MAP_ARRAYS)
         )
         for attribute, prefix in _MAPS.items()
-        if f"{prefix}_CENTRES" in named
+        if attribute == "weight_map" or f"{prefix}_CENTRES" in named
     }
     return {
         "components": named["COMPONENTS"].data.astype(float),
@@ -140,13 +146,3 @@ def _damaged(path: str | os.PathLike[str], symptom: str) -> ValueError:
 def write_model(field: PSFField, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write `field` to a model file."""
     write_hdus(field_to_hdus(field), path, overwrite, content="field")
-
-
-def read_model(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """`PSFField`'s arguments, from a model file."""
-    hdus = read_hdus(path)
-    if hdus[0].header["CONTENT"] != "field":
-        raise ValueError(
-            f"{path} holds a whole focal plane: open it with FocalPlane.read and choose a detector"
-        )
-    return field_from_hdus(hdus)
