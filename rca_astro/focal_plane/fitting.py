@@ -17,12 +17,11 @@ from ..field import PSFField
 from ..io.layout import list_names
 from ..io.tables import check_star_count
 from ..observe import LABEL
-from ..pipeline import _catalogue, fit_image
-from ..pipeline.review import review
+from ..pipeline import fit_image, make_fitter, prepare_stars
 from ..progress import progress
 from ..rca import RCA
 from ..stars.container import Stars
-from ..stars.find import report, search
+from ..stars.find import report
 from ..stars.flags import count_flags
 from . import joint
 from .container import FocalPlane
@@ -103,6 +102,11 @@ def fit_focal_plane(
         "method": method,
     }
     fitter = make_fitter(**settings)
+    if method != "default" and not independent:
+        raise ValueError(
+            f"method={method!r} has no steps between detectors: use the default, or "
+            "independent=True (--independent)"
+        )
     source = str(exposure) if isinstance(exposure, str | os.PathLike) else "the exposure"
     meta: dict[str, Any] = {"source": source, "settings": fitter.settings}
     meta["independent"] = bool(independent)
@@ -291,14 +295,3 @@ def _overall(fields: Mapping[str, PSFField], together: dict[str, Any] | None) ->
         summary = f"The fit is {verdict}."
     result = {"verdict": verdict, "summary": f"{summary} Detectors: {counts}."}
     return {"validation": {"problems": []} | (together or {}) | result}
-
-
-def make_fitter(method: str, **settings: Any) -> RCA:
-    return RCA(**settings) if method == "default" else RCA.published(method, **settings)
-
-
-def prepare_stars(image: Any, crowded: bool | None = None, **options: Any) -> Stars:
-    stars = _catalogue(image, options)
-    if stars is None:
-        return review(search(image, **options), crowded, find_gain="gain" not in options)
-    return stars

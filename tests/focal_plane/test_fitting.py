@@ -165,6 +165,7 @@ def test_few_stars_do_better_together_and_focus_steps_are_followed():
 def test_mistakes_are_named(exposure):
     for source, options, cause in (
         (exposure, {"detectors": ["N1"]}, "no detector 'N1', only 'DET01'"),
+        (exposure, {"method": "lsq"}, "no steps between detectors"),
         (exposure, {"hdu": 1}, "detectors="),
         (exposure, {"positions": [(5, 6)]}, "sky coordinates, or a column 'detector'"),
         (exposure, {"gain": -1}, "none of the 4 detectors.*gain must be positive"),
