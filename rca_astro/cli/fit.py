@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 
-def add_fit_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options of `fit_image`, which `fit_options` reads back."""
-    names = []
+def _group(parser: argparse.ArgumentParser, title: str) -> Callable[..., None]:
+    """A function that adds options under `title`, for `fit_options` to read back."""
+    group, names = parser.add_argument_group(title), parser.get_default("fit_option_names") or []
+    parser.set_defaults(fit_option_names=names)
+    return lambda *flags, **how: names.append(group.add_argument(*flags, default=None, **how).dest)
 
-    def option(*flags: str, **details: Any) -> None:
-        names.append(group.add_argument(*flags, default=None, **details).dest)
 
-    either = argparse.BooleanOptionalAction
-    group = parser.add_argument_group("reading the image (default: by the file's conventions)")
+def add_reading_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say how to read an image and a list of its stars."""
+    option = _group(parser, "reading the image (default: by the file's conventions)")
     option("--hdu", help="the image's index, name, NAME,VERSION or detector")
     option("--plane", type=int, metavar="N", help="the plane of a cube, from 0")
     option("--error", metavar="MAP", help="sigma: a file, an HDU's name, a number or 'none'")
@@ -25,10 +27,14 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     option("--bad-bits", type=int, metavar="N", help="sum of the flag values that make a pixel bad")
     option("--gain", type=float, help="electrons per data unit; 0 for no photon noise")
     option("--saturation", type=float, metavar="LEVEL", help="in data units; inf for none")
-    option("--bayer", action=either, help="whether this is a colour camera's raw mosaic")
+    option(
+        "--bayer",
+        action=argparse.BooleanOptionalAction,
+        help="whether this is a colour camera's raw mosaic",
+    )
     option("--keep-borders", action="store_true", help="take the borders for sky")
 
-    group = parser.add_argument_group("choosing stars (default: measured from the image)")
+    option = _group(parser, "your own list of stars")
     option(
         "--positions", "--stars", metavar="FILE", help="your own star list, in pixels or on the sky"
     )
@@ -41,6 +47,12 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
         metavar="[NAME=]COLUMN",
         help="a column that the PSF depends on too, such as colour=bp_rp; may be repeated",
     )
+
+
+def add_fit_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `fit_image`."""
+    add_reading_options(parser)
+    option = _group(parser, "choosing stars (default: measured from the image)")
     option("--fwhm", type=float, metavar="PIXELS", help="the stars' rough FWHM")
     option("--threshold", type=float, metavar="SNR", help="lowest signal-to-noise ratio of a star")
     option("--stamp-size", type=int, metavar="PIXELS", help="the side of a star's stamp")
@@ -51,9 +63,13 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
         action="store_false",
         help="reject no source for its size, shape or neighbours",
     )
-    option("--crowded", action=either, help="subtract neighbours, not only mask them")
+    option(
+        "--crowded",
+        action=argparse.BooleanOptionalAction,
+        help="subtract neighbours, not only mask them",
+    )
 
-    group = parser.add_argument_group("the fit (default: from the stars)")
+    option = _group(parser, "the fit (default: from the stars)")
     option("--oversampling", type=int, metavar="N", help="samples of the PSF per pixel, 1 to 8")
     option("--n-components", type=int, metavar="N", help="most components; 1 for a constant PSF")
     option("--max-iter", type=int, metavar="N", help="most rounds of the solver")
@@ -66,7 +82,6 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     option(
         "--no-validate", dest="validate", action="store_false", help="skip the held-out stars' test"
     )
-    parser.set_defaults(fit_option_names=names)
 
 
 def _map(text: str) -> str | float | bool:
@@ -110,34 +125,21 @@ def register(subparsers: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def _default_output(image: str) -> Path:
-    name = Path(image.partition("[")[0]).name
-    for ending in (".gz", ".bz2", ".fz"):
-        name = name.removesuffix(ending)
-    return Path(f"{Path(name).stem}_psf.fits")
-
-
 def run(args: argparse.Namespace) -> None:
     """Fit the image and write the model."""
+    from ..batch.files import fit_file, short_name
     from ..io.atomic import check_writable
-    from ..io.layout import detector_names
-    from ..io.ldac import is_star_catalogue
-    from ..pipeline import fit_image
+    from ..io.fits_file import split_path
 
     options = fit_options(args)
-    output = args.output or _default_output(args.image)
-    for source in (args.image.partition("[")[0], *options.values()):
-        if isinstance(source, str) and Path(source).resolve() == output.resolve():
+    output = args.output or Path(f"{short_name(args.image)}_psf.fits")
+    files = [options.get(name) for name in ("positions", "error", "variance", "weight", "mask")]
+    for source in (args.image, *files):
+        if isinstance(source, str) and split_path(source)[0].resolve() == output.resolve():
             raise ValueError(f"{output} is an input: name another output")
     check_writable(output, args.overwrite)
 
-    one = args.hdu is not None or is_star_catalogue(args.image)
-    if one or len(detector_names(args.image)) < 2:
-        model: Any = fit_image(args.image, **options)
-    else:
-        from ..focal_plane import fit_focal_plane
-
-        model = fit_focal_plane(args.image, independent=args.independent, **options)
+    model = fit_file(args.image, independent=args.independent, **options)
     model.write(output, overwrite=args.overwrite)
     verdict = model.meta.get("validation", {}).get("verdict", "untested")
     print(f"Wrote {output} (verdict: {verdict})")

@@ -6,6 +6,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ..diagnostics import validation
 from ..field import PSFField
 from ..io.ldac import is_star_catalogue
@@ -16,20 +18,30 @@ from .review import review
 
 __all__ = ["fit_image"]
 
-_CATALOGUE_OPTIONS = ("hdu", "coordinates", "stamp_size")
+_CATALOGUE_OPTIONS = ("hdu", "coordinates", "stamp_size", "select")
 
 
-def _catalogue(source: Any, options: Mapping[str, Any]) -> Stars | None:
-    """The stars of a `source` that holds stamps; None for an image."""
-    is_file = isinstance(source, str | os.PathLike) and is_star_catalogue(source)
-    if not is_file and not isinstance(source, Stars):
-        return None
-    if unused := [name for name in options if not (is_file and name in _CATALOGUE_OPTIONS)]:
-        raise ValueError(
-            f"{source if is_file else 'a Stars object'} holds stamps, not an image: leave out "
-            + ", ".join(unused)
-        )
-    return Stars.read(source, **options) if is_file else source
+def make_fitter(oversampling: int | None = None, method: str = "default", **settings: Any) -> RCA:
+    """The default solver, or a published variant."""
+    if method == "default":
+        return RCA(oversampling, **settings)
+    return RCA.published(method, oversampling, **settings)
+
+
+def prepare_stars(image: Any, crowded: bool | None = None, **options: Any) -> Stars:
+    """The stars for a final fit: found, cleaned and judged, unless `image` already holds stamps."""
+    options = {name: value for name, value in options.items() if value is not None}
+    ready = isinstance(image, Stars)
+    if not ready and not is_star_catalogue(image):
+        return review(search(image, **options), crowded, find_gain="gain" not in options)
+    given = [*options, *(["crowded"] if crowded else [])]
+    if unused := [name for name in given if ready or name not in _CATALOGUE_OPTIONS]:
+        raise ValueError(f"the input holds stamps, not an image: leave out {', '.join(unused)}")
+    return image if ready else Stars.read(image, **options)
+
+
+def _catalogue(source: Any, options: Any) -> Stars:
+    return prepare_stars(source, **options)
 
 
 def fit_image(
@@ -90,16 +102,11 @@ def fit_image(
     'good'
     >>> psf = field.psf(100, 200)
     """
-    settings: dict[str, Any] = {"n_components": n_components, "max_iter": max_iter, "tol": tol}
-    if method == "default":
-        fitter = RCA(oversampling, **settings)
-    else:
-        fitter = RCA.published(method, oversampling, **settings)
-    options = {name: value for name, value in options.items() if value is not None}
-
-    stars = _catalogue(image, options | ({"crowded": crowded} if crowded else {}))
-    if stars is None:
-        stars = review(search(image, **options), crowded, find_gain="gain" not in options)
+    fitter = make_fitter(
+        oversampling, method, n_components=n_components, max_iter=max_iter, tol=tol
+    )
+    stars = prepare_stars(image, crowded, **options)
     field = fitter.fit(stars)
-    report(field.stars["flags"], stars.meta.get("source", "stars"), "positions" in options)
+    listed = options.get("positions") is not None
+    report(np.array(field.stars["flags"]), stars.meta.get("source", "The input"), listed)
     return validation.validate(field, stars, fitter) if validate else field

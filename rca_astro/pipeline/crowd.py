@@ -11,14 +11,25 @@ from ..field import PSFField
 from ..progress import progress
 from ..solver.sampling import Sampler
 from ..stars import detect
-from ..stars.sky import SKY_BOX, Frame, cut, sky_and_noise, stamp_index
+from ..stars.sky import Frame, cut, sky_and_noise, sky_box, stamp_index
 
 ACCURACY = 0.05  # how well a subtracted source is taken to be known, pixel by pixel
-_STEP = 0.05  # pixels, for derivatives
+_DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12  # of the kernel, as the source moves
 
 
-def _draw(images: np.ndarray, offsets: np.ndarray, size: int, oversampling: int) -> np.ndarray:
-    return Sampler.at(offsets, (size, size), images.shape[1:], oversampling).forward(images)
+def _draw(
+    field: PSFField, xy: np.ndarray, centres: np.ndarray, size: int, core: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Unit-flux stamps about `centres`, and (n, 3, core, core) cores with their x and y slopes."""
+    psf, factor = field.psf(*xy.T).astype(np.float32), field.oversampling
+    sampler = Sampler.at(xy - np.round(centres), (size, size), psf.shape[1:], factor)
+    middle = slice(size // 2 - core // 2, size // 2 + core // 2 + 1)
+    rows, columns = sampler.rows[:, middle], sampler.columns[:, middle]
+    down, along = (ndimage.correlate1d(m, factor * _DERIVATIVE, 2) for m in (rows, columns))
+    half = sampler.rows @ psf
+    stamps = half @ sampler.columns.mT
+    slopes = half[:, middle] @ along.mT, down @ psf @ columns.mT
+    return stamps, np.stack([stamps[:, middle, middle], *slopes], 1)
 
 
 class Crowd:
@@ -48,15 +59,11 @@ class Crowd:
         cores = []
         for part in detect.chunks(len(self.xy), self.size * factor):
             xy = self.xy[part]
-            psf, offsets = field.psf(*xy.T).astype(np.float32), xy - np.round(xy)
-            stamps = _draw(psf, offsets, self.size, factor)
+            stamps, shapes = _draw(field, xy, xy, self.size, core)
+            cores.append(shapes)
             stamps *= self.flux[part, None, None]
             index, inside = stamp_index(shape, xy, self.size)
             np.add.at(image, index[inside], stamps[inside])
-            here, right, up = (
-                _draw(psf, offsets + step, core, factor) for step in (0, (_STEP, 0), (0, _STEP))
-            )
-            cores.append(np.stack([here, (right - here) / _STEP, (up - here) / _STEP], 1))
         return image.reshape(shape), np.concatenate(cores)
 
     def _sigma(self, light: np.ndarray, accuracy: float) -> np.ndarray:
@@ -93,7 +100,7 @@ class Crowd:
     def _look_deeper(self, model: np.ndarray) -> None:
         """Correct the sky, and add the sources that the brighter ones were hiding."""
         residual = self.frame.data - model
-        box = max(SKY_BOX // 2, int(10 * self.fwhm))
+        box = sky_box(2 * self.fwhm) // 2
         self.sky = sky_and_noise(residual, self.frame.mask, box)[0]
         # The wide allowance keeps the PSF's own errors from being taken for companions.
         sigma = self._sigma(ndimage.maximum_filter(model, 3), 2 * ACCURACY)
@@ -102,7 +109,7 @@ class Crowd:
 
     def fit(self, field: PSFField) -> None:
         """Refit every source with the PSF of `field`."""
-        for step in progress(range(5), "Fitting neighbours"):
+        for step in progress(range(4), "Fitting neighbours"):
             model, cores = self._render(field)
             if step == 2:
                 self._look_deeper(model)
@@ -115,7 +122,6 @@ class Crowd:
         light = cut(self._render(field)[0], centres, self.size)
         for part in detect.chunks(self.n_stars, self.size * field.oversampling):
             xy, flux = self.xy[: self.n_stars][part], self.flux[: self.n_stars][part]
-            psf = field.psf(*xy.T).astype(np.float32)
-            own = _draw(psf, xy - np.round(centres[part]), self.size, field.oversampling)
+            own = _draw(field, xy, centres[part], self.size, 1)[0]
             light[part] -= own * flux[:, None, None]
         return light, cut(self.sky, centres, self.size)

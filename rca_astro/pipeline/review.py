@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import logging
-import warnings
 
 import numpy as np
 from scipy import ndimage
 
-from ..exceptions import RCAWarning
+from ..diagnostics.validation import _quiet as quiet
 from ..field import PSFField
 from ..rca import RCA
 from ..starfit import fit_stars
@@ -17,7 +16,7 @@ from ..stars.container import Stars
 from ..stars.detect import chunks
 from ..stars.find import Search
 from ..stars.flags import StarFlag, usable
-from ..stars.locus import CLIP, Locus, intrinsic_scatter
+from ..stars.locus import intrinsic_scatter, nonlinear, shape_flags
 from ..stars.sky import cut, infer_gain
 from .crowd import ACCURACY, Crowd
 
@@ -101,7 +100,7 @@ class Review:
 
         def store(mask: np.ndarray) -> None:
             self.stars = self.stars.replace(
-                stamps=data * frame.scale, error=error * frame.scale, mask=mask
+                stamps=frame.in_image_unit(data), error=frame.in_image_unit(error), mask=mask
             )
 
         if self.crowd:
@@ -126,7 +125,10 @@ class Review:
             share = neighbours.contamination(
                 residual * foreign + 4 * ACCURACY * others, light, offsets, fwhm
             )
-            flags[(flags == 0) & neighbours.blended(share, flags == 0)] = StarFlag.BLENDED
+            # Whatever else seems wrong with a source so close to another may come from that.
+            flags[neighbours.blended(share, flags == 0) & (flags != StarFlag.NONLINEAR)] = (
+                StarFlag.BLENDED
+            )
             if not usable(flags).any():
                 flags = self.stars.flags
         flags[(foreign | (others > 3 * error)).any((1, 2))] |= StarFlag.NEIGHBOUR
@@ -143,8 +145,11 @@ class Review:
         offsets -= np.median(offsets[sure], 0)
         least = 0.003 + 0.1 / trusted.sum() ** 0.7
         scatter = intrinsic_scatter(offsets[sure], errors[sure]).clip(least)
-        self.debug = offsets, errors, scatter
-        return Locus(offsets, CLIP * np.hypot(errors, scatter), fwhm).flags()
+        spread = np.hypot(errors, scatter)
+        flags = shape_flags(offsets, spread)
+        swollen = (offsets[:, 0] > 2 * spread[:, 0]) & (trusted | (flags == 0))
+        flags[nonlinear(light.sum((1, 2)), swollen, (flags == 0) & ~swollen)] = StarFlag.NONLINEAR
+        return flags | (self.stars.flags & StarFlag.NONLINEAR)
 
     def candidates(self) -> Stars:
         """Every candidate, with the reviewed ones as they now stand."""
@@ -163,10 +168,10 @@ def review(search: Search, crowded: bool | None, *, find_gain: bool) -> Stars:
     crowded = is_crowded(search) if crowded is None else crowded
     find_gain = find_gain and search.stars.gain is None
     second = Review(search, crowded=crowded, find_gain=find_gain)
-    for _ in range(3 if crowded else 1):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RCAWarning)  # only the final fit's concern the user
-            second.update(RCA().fit(second.stars[usable(second.stars.flags)]))
+    for _ in range(2 if crowded else 1):
+        with quiet():
+            field = RCA().fit(second.stars[usable(second.stars.flags)])
+        second.update(field)
     stars, notes = second.candidates(), []
     if second.crowd:
         notes.append(f"The frame is crowded: {len(second.crowd.xy)} sources are fitted together.")

@@ -17,6 +17,7 @@ from .sky import Frame, cut
 
 FWHM_PER_SIGMA = float(gaussian_sigma_to_fwhm)
 NARROWEST_WINDOW = 1.2  # sigma in pixels; under it, moments depend on the sub-pixel phase
+_THINNEST = 0.8  # windowed FWHM in pixels: no optics put light into a thinner line
 _CHUNK_PIXELS = 2_000_000
 
 
@@ -64,6 +65,14 @@ def recentre(frame: Frame, xy: np.ndarray, fwhm: float) -> np.ndarray:
     return moved
 
 
+def _bare(frame: Frame, xy: np.ndarray) -> np.ndarray:
+    """True where a bright pixel has most of the eight around it dark, as no star has."""
+    brightest = cut(frame.data, xy, 3).reshape(len(xy), 9).argmax(1)
+    peak = np.round(xy) + np.c_[brightest % 3, brightest // 3] - 1
+    values = np.sort(cut(frame.data, peak, 3).reshape(len(xy), 9))
+    return values[:, 4] + cut(frame.error, peak, 1, 1)[:, 0, 0] < 0.03 * values[:, 8]
+
+
 def _moments(
     frame: Frame, xy: np.ndarray, narrowest: float, widest: float
 ) -> dict[str, np.ndarray]:
@@ -103,7 +112,7 @@ def _moments(
         "size_error": np.sqrt(2 - 4 * seen + 4 * seen**2) / (4 * seen * (1 - seen) * snr),
         "e1": ((xx - yy) / trace / (1 - seen)).clip(-2, 2),
         "e2": (2 * cross / trace / (1 - seen)).clip(-2, 2),
-        "width": FWHM_PER_SIGMA * np.sqrt((trace - split).clip(0) / 2),
+        "spike": (FWHM_PER_SIGMA**2 * (trace - split) / 2 < _THINNEST**2) | _bare(frame, xy),
         "settled": np.hypot(dx, dy) < 0.1 * window,
     }
 
@@ -112,8 +121,8 @@ def measure(frame: Frame, xy: np.ndarray, narrowest: float, widest: float | None
     """Centre, brightness and shape of the sources near `xy`.
 
     ``size`` is the FWHM of the Gaussian that has the same windowed moments, ``size_error`` its
-    relative error, and ``width`` the windowed FWHM along the shorter axis. ``settled`` is False
-    where the light has no centre near the position.
+    relative error. A ``spike`` is too thin for any star. ``settled`` is False where the light has
+    no centre near the position.
     """
     widest = widest or narrowest
     parts = [

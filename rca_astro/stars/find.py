@@ -4,23 +4,22 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
-from numpy.typing import ArrayLike
 
 from .. import limits
 from ..exceptions import RCAWarning
 from ..io.exposure import read_exposure
-from ..io.star_list import find_column, read_star_list
+from ..io.star_list import read_star_list
 from . import detect, neighbours
 from .container import Stars
 from .flags import StarFlag, count_flags, usable
-from .locus import NARROWEST_STAR, Locus, find_locus, nonlinear
-from .sky import SKY_BOX, Frame, cut, make_frame
+from .listed import CoordinateSpec, StarList
+from .locus import Locus, find_locus, nonlinear, shape_flags
+from .sky import Frame, cut, make_frame, sky_box
 
 logger = logging.getLogger(__name__)
 
@@ -29,8 +28,6 @@ DETECTION = 5.0  # sigma
 FAINTEST = 10.0  # signal-to-noise ratio of a candidate
 _ENOUGH_STARS, _MOST_STARS = 30, 5000
 _CANDIDATE_PIXELS = 20_000_000  # of all stamps together, which keeps a fit near 1 GiB
-
-CoordinateSpec = str | Sequence[str] | Mapping[str, str | ArrayLike] | None
 
 
 @dataclass(frozen=True)
@@ -63,37 +60,6 @@ def _check_options(
         )
 
 
-def _coordinates(spec: CoordinateSpec, listed: Table | None) -> dict[str, np.ndarray]:
-    """One value a listed star for each coordinate, from a column's name or from the values."""
-    if spec is None or not len(spec):
-        return {}
-    if listed is None:
-        raise ValueError("coordinates belong to the stars of a list: give positions too")
-    if not isinstance(spec, Mapping):
-        spec = {name: name for name in ([spec] if isinstance(spec, str) else spec)}
-    found = {}
-    for name, source in spec.items():
-        if isinstance(source, str):
-            source = find_column(listed, source)
-        try:
-            values = np.ma.filled(np.ma.asarray(source).astype(float), np.nan)
-        except ValueError:
-            raise ValueError(f"the coordinate {name!r} must hold numbers") from None
-        if values.shape not in ((), (len(listed),)):
-            raise ValueError(
-                f"the coordinate {name!r} has {values.size} values for {len(listed)} stars"
-            )
-        values = np.broadcast_to(np.asarray(values), len(listed))
-        missing = ~np.isfinite(values)
-        if missing.all():
-            raise ValueError(f"the coordinate {name!r} has no finite value")
-        if missing.any():
-            message = f"{missing.sum()} listed stars have no {name}, and take the others' median"
-            warnings.warn(message, RCAWarning, stacklevel=4)
-        found[name] = np.where(missing, np.median(values[~missing]), values)
-    return found
-
-
 def _pixel_flags(frame: Frame, xy: np.ndarray, fwhm: float) -> np.ndarray:
     """EDGE, MASKED and SATURATED: what the pixels under each source rule out."""
     reach = np.minimum(xy, np.array(frame.data.shape[::-1]) - 1 - xy).min(1)
@@ -108,9 +74,11 @@ def _pixel_flags(frame: Frame, xy: np.ndarray, fwhm: float) -> np.ndarray:
     return flags
 
 
-def _measure_fwhm(frame: Frame, xy: np.ndarray | None) -> float | None:
+def _measure_fwhm(frame: Frame, listed: StarList | None) -> float | None:
     """The stars' FWHM, with nothing assumed of it; None if nothing looks like a star."""
-    if xy is None:
+    if listed:
+        xy = detect.recentre(frame, listed.xy, 3)
+    else:
         xy = detect.detect(frame.data, frame.error, 1.5, 2 * DETECTION, sharpen=False)
     sources = detect.measure_any_size(frame, xy[:30_000])
     sources = sources[~detect.repeats(detect.positions_of(sources), sources["size"] / 2)]
@@ -136,28 +104,25 @@ def _detect_sources(frame: Frame, fwhm: float, threshold: float) -> Table:
     return sources[slid | ~repeated]
 
 
-def _measure_listed(frame: Frame, xy: np.ndarray, fwhm: float) -> Table:
-    sources = detect.measure(frame, detect.recentre(frame, xy, fwhm), detect.window_for(fwhm))
-    lost = ~sources["settled"] | (sources["snr"] < 3)
-    sources["x"][lost], sources["y"][lost] = xy[lost].T
-    return sources
-
-
-def _shape_flags(sources: Table, locus: Locus | None) -> np.ndarray:
+def _shape_flags(sources: Table, locus: Locus | None, clean: np.ndarray) -> np.ndarray:
     if locus is None:
         flags = np.zeros(len(sources), np.int32)
     else:
-        flags = locus.flags()
-        swollen = (flags == StarFlag.EXTENDED) & (locus.offsets[:, 0] < 0.4)
-        flags[nonlinear(np.array(sources["peak"]), swollen, flags == 0)] = StarFlag.NONLINEAR
+        flags = shape_flags(locus.offsets, locus.sigma)
+        # Round, and with a peak as high as the stars reach: no galaxy, but a star cut short.
+        normal = (flags == 0) & clean
+        swollen = (flags == StarFlag.EXTENDED) & (abs(locus.offsets[:, 1:]) < 0.1).all(1) & clean
+        swollen &= sources["peak"] > 0.7 * np.max(sources["peak"][normal], initial=0)
+        flags[nonlinear(np.array(sources["aperture_flux"]), swollen, normal)] = StarFlag.NONLINEAR
     flags[~sources["settled"]] = StarFlag.BLENDED
-    flags[sources["width"] <= NARROWEST_STAR] = StarFlag.SHARP
+    flags[sources["spike"]] = StarFlag.SHARP
     return flags
 
 
-def _faintest(snr: np.ndarray) -> float:
+def _faintest(snr: np.ndarray, confused: float) -> float:
     """Faint stars add little and hide galaxies among them: take them only when short of stars."""
-    return float(np.clip(np.sort(snr)[-_ENOUGH_STARS:][:1].sum(), FAINTEST, 2 * FAINTEST))
+    enough = np.sort(snr)[-_ENOUGH_STARS:][0] if len(snr) else 0
+    return float(max(np.clip(enough, FAINTEST, 2 * FAINTEST), confused))
 
 
 def _cut_stars(
@@ -197,6 +162,58 @@ def _keep_candidates(sources: Table, size: int, threshold: float, notes: list[st
     return rows
 
 
+def _choose(
+    frame: Frame, sources: Table, fwhm: float, slack: float, faintest: float, select: bool
+) -> Locus | None:
+    """Add the columns ``peak``, ``flags`` and ``plausible``; give the locus, if there is one."""
+    xy = detect.positions_of(sources)
+    sources["peak"] = cut(frame.data, xy, 3).max((1, 2))
+    flags = _pixel_flags(frame, xy, fwhm)
+    judged = (flags == 0) & np.array(sources["snr"] >= faintest)
+    locus = find_locus(sources, judged, (fwhm / slack, fwhm * slack))
+    if select:
+        flags[judged] = _shape_flags(sources, locus, judged & ~sources["spike"])[judged]
+    sources["flags"] = flags
+    sources["plausible"] = locus is not None and (abs(locus.offsets) < 0.3).all(1)
+    sources["plausible"] &= ~sources["spike"]
+    return locus
+
+
+def _stamp_size(fwhm: float) -> int:
+    return min(max(2 * round(4 * fwhm) + 1, SMALLEST_STAMP), limits.MAX_STAMP_SIZE)
+
+
+def _as_stars(
+    frame: Frame, sources: Table, listed: StarList | None, select: bool, meta: dict[str, Any]
+) -> Stars:
+    """Cut the stamps, and go back to the image's unit."""
+    size = meta["stamp_size"]
+    if len(sources) * size**2 > limits.MAX_STAMP_PIXELS:
+        raise ValueError(
+            f"{len(sources)} stamps of {size}x{size} are over the limit of "
+            f"{limits.MAX_STAMP_PIXELS:,} pixels: list fewer stars, or give a smaller stamp_size"
+        )
+    stamps, error, mask = _cut_stars(frame, sources, size, meta["fwhm"], select)
+    columns = {name: np.array(sources[name], float) for name in ("size", "e1", "e2")}
+    for name in ("peak", "aperture_flux"):
+        columns[name] = np.array(sources[name], float) * frame.scale
+    xy = detect.positions_of(sources)
+    if listed:
+        columns |= listed.columns(columns)
+        xy[np.isnan(detect.positions_of(listed.table))] = np.nan
+    return Stars(
+        frame.in_image_unit(stamps),
+        xy,
+        frame.in_image_unit(error),
+        mask,
+        frame.gain / frame.scale if frame.gain else None,
+        listed.coordinates if listed else None,
+        flags=np.array(sources["flags"]),
+        columns=columns,
+        meta=meta,
+    )
+
+
 def search(
     image: Any,
     *,
@@ -213,97 +230,61 @@ def search(
 ) -> Search:
     """Do the work of `find_stars`."""
     _check_options(fwhm, threshold, stamp_size, max_stars)
-    exposure = read_exposure(image, **reading)
-    listed = given = None
-    if positions is not None:
-        listed = read_star_list(positions, exposure.wcs, columns=position_columns, origin=origin)
-        given = np.nan_to_num(detect.positions_of(listed), nan=-1e6).clip(-1e6, 1e6)
-    values = _coordinates(coordinates, listed)
-    notes = list(exposure.notes)
-
-    frame = make_frame(exposure, fwhm, notes)
-    guess = fwhm or _measure_fwhm(
-        frame, None if given is None else detect.recentre(frame, given, 3)
-    )
-    if fwhm is None and guess is not None and 10 * guess > 1.5 * SKY_BOX:
-        notes = list(exposure.notes)
-        frame = make_frame(exposure, guess, notes)
-    width = guess or 2.5
-
-    detections = _detect_sources(frame, width, threshold or DETECTION)
-    sources = detections if given is None else _measure_listed(frame, given, width)
-    xy = detect.positions_of(sources)
-    sources["peak"] = cut(frame.data, xy, 3).max((1, 2))
-    flags = _pixel_flags(frame, xy, width)
-    bright = np.array(sources["snr"] >= (threshold or FAINTEST))
-    locus = find_locus(sources, (flags == 0) & bright, guess)
-    width = width if locus is None else locus.fwhm
-    if select:
-        shape = _shape_flags(sources, locus)
-        flags = np.where(flags == 0, shape * bright, flags)
-        if given is not None:
-            flags[detect.repeats(xy, 0.5 * width)] |= StarFlag.BLENDED
-    if threshold is None:
-        threshold = _faintest(sources["snr"][flags == 0]) if given is None else DETECTION
-    ranked = np.sort(sources["snr"][flags == 0])
-    if len(ranked) > (most := max_stars or (_MOST_STARS if given is None else len(ranked))):
-        threshold = max(threshold, float(ranked[-most]))
-    flags[sources["snr"] < threshold] |= StarFlag.FAINT
-    sources["flags"] = flags
-    sources["plausible"] = False if locus is None else (abs(locus.offsets) < 0.3).all(1)
-
-    size = int(
-        stamp_size or np.clip(2 * round(4 * width) + 1, SMALLEST_STAMP, limits.MAX_STAMP_SIZE)
-    )
-    point_like = detect.positions_of(detections[detections["width"] > NARROWEST_STAR])
-    if given is None:
-        sources = sources[_keep_candidates(sources, size, min(threshold, FAINTEST), notes)]
-        if not len(sources):
-            raise ValueError(
-                f"no stars in {exposure.name}: 0 candidates reach a signal-to-noise ratio of "
-                f"{min(threshold, FAINTEST):g}. Lower the threshold, or give the stars' positions"
-            )
-    elif len(sources) * size**2 > limits.MAX_STAMP_PIXELS:
+    if positions is None and (coordinates or position_columns or origin is not None):
         raise ValueError(
-            f"{len(sources)} stamps of {size}x{size} are over the limit of "
-            f"{limits.MAX_STAMP_PIXELS} pixels: list fewer stars, or give a smaller stamp_size"
+            "coordinates, position_columns and origin describe a list of stars: "
+            "give positions (--positions) too"
         )
-    stamps, error, mask = _cut_stars(frame, sources, size, width, select)
+    exposure = read_exposure(image, **reading)
+    listed = None
+    if positions is not None:
+        table = read_star_list(positions, exposure.wcs, columns=position_columns, origin=origin)
+        listed = StarList.of(table, coordinates)
+
+    notes: list[str] = []
+    frame = make_frame(exposure, fwhm, notes)
+    width = float(fwhm or _measure_fwhm(frame, listed) or 2.5)
+    if fwhm is None and sky_box(width) > 1.5 * sky_box(None):
+        frame = make_frame(exposure, width, notes := [])
+    faintest = threshold or (DETECTION if listed else FAINTEST)
+    detections = _detect_sources(frame, width, faintest)
+    sources = listed.measure(frame, width) if listed else detections
+    locus = _choose(frame, sources, width, 1.7 if fwhm else 1.2, faintest, select)
+    width = locus.fwhm if locus else width
+
+    snr, flags = np.array(sources["snr"]), sources["flags"]
+    if listed:
+        flags[(flags == 0) & detect.repeats(detect.positions_of(sources), 0.3)] |= StarFlag.BLENDED
+    elif threshold is None:
+        threshold = _faintest(snr[flags == 0], locus.confused if locus else 0)
+    ranked, most = np.sort(snr[flags == 0]), max_stars or (len(snr) if listed else _MOST_STARS)
+    threshold = max(threshold or faintest, ranked[-most] if len(ranked) > most else 0)
+    flags[snr < threshold] |= StarFlag.FAINT
+
+    size = int(stamp_size or _stamp_size(width))
+    if not listed:
+        sources = sources[_keep_candidates(sources, size, min(faintest, FAINTEST), notes)]
+    if not len(sources):
+        raise ValueError(
+            f"no stars in {exposure.name}: 0 candidates reach a signal-to-noise ratio of "
+            f"{min(faintest, FAINTEST):g}; lower the threshold, or give the stars' positions"
+        )
     notes.append(
-        f"The FWHM is {width:.2f} pixels; stamps are {size}x{size}; stars need a "
+        f"The FWHM is {width:.2f} pixels, stamps are {size}x{size}, and stars need a "
         f"signal-to-noise ratio of {threshold:.3g}."
     )
-    for note in notes[len(exposure.notes) :]:
+    for note in notes:
         logger.info("%s: %s", exposure.name, note)
-
-    columns = {name: np.array(sources[name]) for name in ("size", "e1", "e2")}
-    columns |= {
-        name: np.array(sources[name], float) * frame.scale for name in ("peak", "aperture_flux")
+    meta = {
+        "source": exposure.name,
+        "image_shape": list(frame.data.shape),
+        "fwhm": width,
+        "threshold": float(threshold),
+        "stamp_size": size,
+        "notes": [*exposure.notes, *notes],
     }
-    if listed is not None:
-        columns |= {
-            f"list_{name}" if name in columns else name: np.array(listed[name])
-            for name in listed.colnames
-            if name not in ("x", "y", *values)
-        }
-    stars = Stars(
-        stamps * frame.scale,
-        detect.positions_of(sources),
-        error * frame.scale,
-        mask,
-        frame.gain / frame.scale if frame.gain else None,
-        values,
-        flags=np.array(sources["flags"]),
-        columns=columns,
-        meta={
-            "source": exposure.name,
-            "image_shape": list(frame.data.shape),
-            "fwhm": width,
-            "threshold": float(threshold),
-            "stamp_size": size,
-            "notes": notes,
-        },
-    )
+    stars = _as_stars(frame, sources, listed, select, meta)
+    point_like = detect.positions_of(detections[~detections["spike"]])
     return Search(stars, frame, width, select, np.array(sources["plausible"]), point_like)
 
 

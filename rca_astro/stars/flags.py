@@ -29,6 +29,7 @@ class StarFlag(IntFlag):
     RESERVED = 512  #: Held out for validation.
     NEIGHBOUR = 1024  #: A neighbour was masked or subtracted.
     DOWNWEIGHTED = 2048  #: Fits worse than most, and counts for less.
+    INCOMPLETE = 4096  #: Its position or one of its coordinates is missing.
 
 
 ADVISORY = StarFlag.NEIGHBOUR | StarFlag.DOWNWEIGHTED

@@ -64,7 +64,8 @@ def foreign_light(
         excess = (residual[part] - level[:, None, None].astype(np.float32)) / sigma[part]
         nearby = ndimage.maximum_filter(model[part].clip(0), 3, axes=(1, 2))
         doubt = tolerance * nearby / sigma[part]
-        blurred, blurred_doubt = smooth(excess), smooth(doubt)
+        # Clipped, or smoothing would spread a bright cosmic ray far beyond its pixels.
+        blurred, blurred_doubt = smooth(np.minimum(excess, 8 + 4 * doubt)), smooth(doubt)
         quiet = blurred[good & (doubt < 1)][:200_000]
         noise = max(mad_std(quiet) if quiet.size else 0, 1 / (2 * np.sqrt(np.pi) * width))
         seeds = blurred > 4 * noise + blurred_doubt
@@ -80,7 +81,11 @@ def foreign_light(
 def contamination(
     foreign: np.ndarray, model: np.ndarray, offsets: np.ndarray, fwhm: float
 ) -> np.ndarray:
-    """The `foreign` light close to each star, as a share of the star's own."""
+    """The `foreign` light close to each star, as a share of the star's own.
+
+    Cosmic rays count for little: unlike stars, they have no wings to spill past their masks.
+    """
+    foreign, model = (ndimage.grey_opening(light, (1, 2, 2)) for light in (foreign, model))
     near = gaussians(offsets, model.shape[-1], 1.5 * fwhm + 1)
     return (near * foreign).sum((1, 2)) / (near * model).sum((1, 2)).clip(1e-6)
 

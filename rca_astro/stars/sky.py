@@ -11,7 +11,6 @@ from scipy import ndimage, optimize
 
 from ..io.exposure import Exposure
 
-SKY_BOX = 64  # pixels, or ten FWHM where that is more
 _SKY_PIXELS = 1_500_000  # larger images are sampled: the sky's error is negligible by then
 
 
@@ -26,9 +25,18 @@ class Frame:
     scale: float  # the image's units in one of ours
     gain: float | None  # electrons in one of our units
 
+    def in_image_unit(self, values: np.ndarray) -> np.ndarray:
+        """`values` times `scale`, in float64 if float32 could not hold their squares."""
+        return values * (np.float32 if 1e-12 < self.scale < 1e12 else np.float64)(self.scale)
+
     def variance(self, error: np.ndarray, light: np.ndarray) -> np.ndarray:
         """Variance of pixels that hold `light` above the sky."""
         return error**2 + (light.clip(0) / np.float32(self.gain) if self.gain else 0)
+
+
+def sky_box(fwhm: float | None) -> int:
+    """The side in pixels of the boxes that the sky is measured in."""
+    return max(64, int(10 * (fwhm or 0)))
 
 
 def cut(image: np.ndarray, xy: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
@@ -120,7 +128,7 @@ def make_frame(exposure: Exposure, fwhm: float | None, notes: list[str]) -> Fram
     del good, sample
     data = ((exposure.data - middle) / scale).astype(np.float32, copy=False)
 
-    box = max(SKY_BOX, int(10 * (fwhm or 0)))
+    box = sky_box(fwhm)
     sky, noise = sky_and_noise(data, mask, box)
     hidden = mask | _sources(data - sky, noise)
     if np.count_nonzero(~hidden) > 0.1 * np.count_nonzero(~mask):
