@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .fit import add_fit_options, fit_options
+from .fit import add_reading_options, fit_options
 
 _TABLE_FORMATS = {
     ".ecsv": "ascii.ecsv",
@@ -32,9 +32,10 @@ def register(subparsers: Any) -> None:
     add("--residual", type=Path, metavar="FILE", help="write the image less sky and sources")
     add("--overwrite", action="store_true", help="replace existing outputs")
     add("--detector", metavar="NAME", help="one detector of a focal plane")
+    add("--threshold", type=float, default=5.0, metavar="SNR", help="for detection (default: 5)")
     add("--fit-size", type=int, metavar="PIXELS", help="side of the fitted box (default: 2.5 FWHM)")
     add("--fixed-positions", action="store_true", help="fit fluxes only: forced photometry")
-    add_fit_options(parser)
+    add_reading_options(parser)
     parser.set_defaults(run=run)
 
 
@@ -66,7 +67,6 @@ def run(args: argparse.Namespace) -> None:
         reading.pop(name, None)
         for name in ("positions", "position_columns", "origin", "coordinates")
     )
-    reading_threshold = reading.pop("threshold", 5.0)
     field = PSFField.read(args.psf, detector=args.detector)
     if args.detector is not None and len(detector_names(args.image)) > 1:
         reading.setdefault("hdu", args.detector)
@@ -79,7 +79,7 @@ def run(args: argparse.Namespace) -> None:
         field,
         sources=sources,
         coordinates=coordinates,
-        threshold=reading_threshold,
+        threshold=args.threshold,
         fit_size=args.fit_size,
         fixed_positions=args.fixed_positions,
     )

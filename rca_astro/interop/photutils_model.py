@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ..field import PSFField
 
 _serial_numbers = itertools.count(1)
+_FLOATS = {float, np.float64}
 _UNCHANGING = {type(None), bool, int, float, str, tuple, slice}
 
 
@@ -166,7 +167,7 @@ class RCAPSF(Fittable2DModel):
     ) -> list[np.ndarray]:
         """Derivatives of `evaluate` by each parameter, with the PSF's own variation included."""
         values, *slopes = self._apply(self._slopes, x, y, (x_0, y_0, *coordinates))
-        return [values, *(slope * flux for slope in slopes)]
+        return [values] + [slope * flux for slope in slopes]
 
     def _apply(self, function: Any, x: ArrayLike, y: ArrayLike, point: tuple[Any, ...]) -> Any:
         """`function` for scalar parameters, as in a fit, or arrays of them, as in a call."""
@@ -175,7 +176,7 @@ class RCAPSF(Fittable2DModel):
             x, y = np.broadcast_arrays(x, y)
         for name in self.param_names[len(point) + 1 :]:
             point += (getattr(self, name).value,)
-        if all(isinstance(value, float) for value in point):
+        if _FLOATS.issuperset(map(type, point)):
             return function(x, y, tuple(map(float, point)))
         if all(np.size(value) == 1 for value in point):
             return function(x, y, tuple(np.asarray(value, float).item() for value in point))
@@ -199,15 +200,16 @@ class RCAPSF(Fittable2DModel):
         if not self._sources:
             return self._evaluator.slopes(x, y, point)
         slopes = self._evaluator.slopes(x, y, self._listed(point))
-        slopes[3:][np.isfinite(self._sources.lookup(point[:2]))] = 0  # the table has the say
+        for axis, own in enumerate(self._sources.lookup(point[0], point[1]), 3):
+            if own is not None:
+                slopes[axis] = 0  # the table has the say, not the parameter
         return slopes
 
     def _listed(self, point: tuple[float, ...]) -> tuple[float, ...]:
         """`point`, with the coordinates that `sources` gives for its position."""
         assert self._sources
-        listed = self._sources.lookup(point[:2]).tolist()
-        pairs = zip(listed, point[2:], strict=True)
-        return *point[:2], *(own if math.isfinite(own) else common for own, common in pairs)
+        pairs = zip(self._sources.lookup(point[0], point[1]), point[2:], strict=True)
+        return *point[:2], *[common if own is None else own for own, common in pairs]
 
     def _parameter_units_for_data_units(self, inputs: Any, outputs: Any) -> dict[str, Any]:
         return {"flux": outputs[self.outputs[0]]}

@@ -1,5 +1,6 @@
+import shutil
 import subprocess
-import sys
+import sysconfig
 
 import galsim
 import numpy as np
@@ -8,6 +9,8 @@ import yaml
 from astropy.io import fits
 from astropy.table import Table
 from numpy.testing import assert_allclose
+
+from rca_astro import FocalPlane
 
 STARS = Table({"x": [20.3, 99.6], "y": [60.5, 18.2], "flux": [1e3, 1e3], "colour": [0.1, 1.9]})
 
@@ -45,7 +48,8 @@ def build(config):
 def test_the_galsim_command_with_two_processes(coloured, config, tmp_path):
     config["image"]["nproc"] = 2
     (tmp_path / "config.yaml").write_text(yaml.safe_dump(config))
-    subprocess.run([sys.executable, "-m", "galsim", tmp_path / "config.yaml"], check=True)
+    command = shutil.which("galsim", path=sysconfig.get_path("scripts")) or "galsim"
+    subprocess.run([command, tmp_path / "config.yaml"], check=True)
     wanted = coloured.image(STARS)
     assert_allclose(fits.getdata(tmp_path / "drawn.fits"), wanted, atol=1e-3 * wanted.max())
 
@@ -59,7 +63,9 @@ def test_zero_based_images_and_the_default_colour(coloured, config):
     assert_allclose(build(config), wanted, atol=5e-4 * wanted.max())
 
 
-def test_a_position_of_its_own(coloured, config):
+def test_one_detector_and_a_position_of_its_own(plain, coloured, config, tmp_path):
+    FocalPlane({"A": plain.field, "B": coloured.field}, {}).write(tmp_path / "plane.fits")
+    config["input"]["rca_psf"] |= {"file_name": "plane.fits", "detector": "B"}
     config["psf"] = {"type": "RCAPSF", "image_pos": "61,41"}
     config["image"] = {"size": 15, "pixel_scale": 0.2}
     y, x = np.mgrid[33:48, 53:68]
