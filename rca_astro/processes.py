@@ -15,6 +15,8 @@ from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, Thre
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
+from tqdm import tqdm
+
 WRITING = threading.Lock()  # a worker that is told to stop first finishes the file it is writing
 
 
@@ -27,6 +29,7 @@ def usable_cores() -> int:
 
 def _start_worker(threads: int, lifeline: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to answer
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which an abrupt end would leak
     asked = os.environ.get("OMP_NUM_THREADS", "")
     os.environ["OMP_NUM_THREADS"] = str(min(threads, int(asked) if asked.isdigit() else threads))
 

@@ -24,6 +24,7 @@ def fit_file(
     source: str | os.PathLike[str], *, independent: bool = False, **options: Any
 ) -> PSFField | FocalPlane:
     """Fit a file as a focal plane if it has several detectors and ``hdu`` names none."""
-    if options.get("hdu") is None and len(detector_names(source)) > 1:
+    asked = options.keys() & {"detectors", "offsets"}
+    if asked or (options.get("hdu") is None and len(detector_names(source)) > 1):
         return fit_focal_plane(source, independent=independent, **options)
     return fit_image(source, **options)

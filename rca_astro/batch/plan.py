@@ -13,12 +13,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..focal_plane import read_any
+from ..focal_plane import fit_focal_plane, read_any
 from ..io.exposure import read_exposure
 from ..io.fits_file import split_path
 from ..pipeline import fit_image
 from ..stars.find import search
-from .files import fit_file, short_name
+from .files import short_name
 from .summary import Row, describe
 
 _MAY_NAME_A_FILE = ("error", "variance", "weight", "mask", "positions")
@@ -57,7 +57,7 @@ def portable_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that were given, with the files that they name made absolute."""
     known = {
         name
-        for function in (fit_file, fit_image, search, read_exposure)
+        for function in (fit_focal_plane, fit_image, search, read_exposure)
         for name, parameter in inspect.signature(function).parameters.items()
         if parameter.kind is parameter.KEYWORD_ONLY
     }

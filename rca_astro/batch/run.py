@@ -61,7 +61,7 @@ def fit_batch(
     overwrite : bool, optional
         Fit again even the files whose models are up to date.
     **options
-        As for `fit_image`, and ``independent`` as for `fit_focal_plane`.
+        As for `fit_image`, or for `fit_focal_plane` with several detectors.
 
     Returns
     -------
@@ -130,6 +130,8 @@ def _check(files: Sequence[Any], workers: Any, executor: Any, options: dict[str,
     if getattr(multiprocessing.current_process(), "_inheriting", False):
         raise RuntimeError('call fit_batch under `if __name__ == "__main__":` in a script')
     RCA(**{name: options.get(name) for name in ("oversampling", "n_components", "max_iter", "tol")})
+    if options.get("method", "default") != "default":
+        RCA.published(options["method"])
 
 
 def _results(
@@ -182,7 +184,8 @@ def _account(job: Job, row: Row) -> Row:
         return row | {"output": job.output.name}
     if os.path.exists(job.output):
         row = row | {"message": f"{row['message']}; {job.output.name} is from an earlier run"}
-    log.error("%s: %s", job.file, row["message"])
+    named = job.source in row["message"]
+    log.error("%s", row["message"] if named else f"{job.file}: {row['message']}")
     return row
 
 

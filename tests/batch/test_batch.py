@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 import rca_astro as rca
 from rca_astro.cli import main
 
-batch = partial(rca.fit_batch, directory="out", workers=1, validate=False, n_components=1)
+QUICK = {"validate": False, "n_components": 1, "stamp_size": 13, "crowded": False}
+batch = partial(rca.fit_batch, directory="out", workers=1, **QUICK)
 
 
 def statuses(*files, **options):
@@ -113,6 +114,7 @@ def test_a_file_of_several_detectors_is_a_focal_plane(image):
     assert tuple(row["status", "n_detectors", "n_stars"]) == ("fitted", 2, 32)
     assert list(rca.FocalPlane.read("out/mosaic_psf.fits")) == ["CCD0", "CCD1"]
     assert statuses("mosaic.fits") == ["kept"]
+    assert batch(["mosaic.fits"], detectors=["CCD1"])["n_stars"][0] == 16
     assert list(batch(["mosaic.fits[CCD0]", "mosaic.fits[CCD1]"])["n_stars"]) == [16, 16]
 
 
@@ -145,6 +147,7 @@ def test_any_executor_will_do_and_is_left_open(image):
         ({"executor": object(), "workers": None}, TypeError, "get_executor"),
         ({"oversample": 2}, TypeError, "unknown option oversample"),
         ({"oversampling": 99}, ValueError, "from 1 to 8"),
+        ({"method": "wavelet"}, ValueError, "unknown variant"),
         ({"directory": "a.fits"}, NotADirectoryError, "name a folder"),
     ],
 )

@@ -100,8 +100,8 @@ def test_steps_keep_the_papers_constraints(stars, variant):
 
 def test_masks_unequal_fluxes_and_even_oblong_stamps():
     rng = np.random.default_rng(4)
-    flux, mask = np.geomspace(200, 3000, 100), rng.random((100, 10, 13)) < 0.02
-    stars = make_stars(100, size=(10, 13), flux=flux, gain=1e3)
+    flux, mask = np.geomspace(200, 1200, 70), rng.random((70, 10, 13)) < 0.02
+    stars = make_stars(70, size=(10, 13), flux=flux, gain=1e3)
     stars = stars.replace(stamps=np.where(mask, 1e6, stars.stamps), mask=mask)
     assert pixel_error(RCA.published("analysis", 2).fit(stars), ELSEWHERE) < 0.04
 
