@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
+from astropy.nddata import Cutout2D, NDData, NDUncertainty, StdDevUncertainty
 from astropy.utils.masked import Masked
 
 _SAMPLE = 20_000
@@ -13,7 +14,7 @@ _FILL = 1e29  # Source Extractor writes -1e30 for "no data", and others the larg
 
 
 def unwrap(values: Any, what: str) -> tuple[np.ndarray, np.ndarray | None, u.UnitBase | None]:
-    """The plain numbers, mask and unit of an array, masked array, Quantity or table column."""
+    """The plain numbers, mask and unit of any array-like, cutout or uncertainty (as sigma)."""
     if isinstance(values, list | tuple) and values and _wrapped(values[0]):
         parts = [unwrap(item, what) for item in values]
         unit = parts[0][2]
@@ -21,6 +22,14 @@ def unwrap(values: Any, what: str) -> tuple[np.ndarray, np.ndarray | None, u.Uni
         items = [convert(part, own, unit, what) for part, _, own in parts]
         return unwrap(items, what)[0], np.array(masks), unit
     unit, mask = getattr(values, "unit", None), None
+    if isinstance(values, NDData | Cutout2D):
+        array, own_mask, own_unit = unwrap(values.data, what)
+        mask = getattr(values, "mask", None)
+        mask = own_mask if mask is None else np.broadcast_to(mask, array.shape) != 0
+        return array, mask, unit or own_unit
+    if isinstance(values, NDUncertainty):
+        sigma = values.represent_as(StdDevUncertainty)
+        return np.asarray(sigma.array), None, sigma.unit
     if isinstance(values, Masked):
         values, mask = values.unmasked, np.asarray(values.mask)
     elif isinstance(values, np.ma.MaskedArray):
@@ -41,7 +50,7 @@ def unwrap(values: Any, what: str) -> tuple[np.ndarray, np.ndarray | None, u.Uni
 
 
 def _wrapped(item: Any) -> bool:
-    return isinstance(item, u.Quantity | np.ma.MaskedArray | Masked)
+    return isinstance(item, u.Quantity | np.ma.MaskedArray | Masked | NDData | Cutout2D)
 
 
 def convert(array: np.ndarray, unit: Any, wanted: Any, what: str) -> np.ndarray:
@@ -67,8 +76,9 @@ def native_float(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     The copy is float32, unless the values are so large or small that their squares need float64.
     """
-    some = sample(array).astype(float)
-    some = some[np.isfinite(some) & (some > 0) & (some != 1e30) & (some != np.float32(1e30))]
+    some = np.abs(sample(array).astype(float))
+    fill = np.isclose(some, 1e30) | np.isclose(some, np.finfo(np.float32).max, 1e-2)
+    some = some[np.isfinite(some) & (some > 0) & ~fill]
     scale = np.quantile(some, 0.9) if some.size else 1.0
     with np.errstate(over="ignore", invalid="ignore"):
         copy: np.ndarray = np.array(

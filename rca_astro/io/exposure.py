@@ -7,6 +7,7 @@ import re
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -164,6 +165,8 @@ def read_exposure(
     given = {option: value for option, value in given.items() if value is not None}
     if len(given) > 1:
         raise ValueError(f"give one noise map, not {' and '.join(given)}")
+    if bad_bits is not None and not (isinstance(bad_bits, Integral) and abs(bad_bits) < 2**63):
+        raise ValueError(f"bad_bits must be a sum of flag values, such as 1 + 8, not {bad_bits!r}")
     if isinstance(image, Exposure):
         others = (hdu, plane, mask, bad_bits, gain, saturation, bayer, keep_borders or None)
         if not given and all(option is None for option in others):

@@ -21,7 +21,7 @@ from astropy.utils.exceptions import AstropyWarning
 from .. import limits
 
 _BLOCK = 2880
-_UNPACKING_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_PARSING_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, fits.VerifyError)
 _STRUCTURAL = {"SIMPLE", "XTENSION", "BITPIX", "EXTEND", "EXTNAME", "EXTVER", "BSCALE", "BZERO"}
 
 
@@ -69,7 +69,7 @@ def open_fits(source: str | os.PathLike) -> Iterator[fits.HDUList]:
         try:
             with lenient():
                 hdus = fits.open(stream, memmap=False)
-        except (OSError, ValueError, KeyError, TypeError, *_UNPACKING_ERRORS) as error:
+        except (OSError, ValueError, KeyError, TypeError, *_PARSING_ERRORS) as error:
             raise OSError(
                 f"{path} is not a FITS file, or is truncated within its first header"
             ) from error
@@ -83,8 +83,10 @@ def _check_whole(hdus: fits.HDUList, path: Path) -> None:
     damaged = OSError(f"{path} is truncated or damaged: copy or download it again")
     try:
         for hdu in hdus:
-            if not hasattr(hdu, "fileinfo") or not hasattr(hdu, "is_image"):
+            if hdu.header.cards[0].keyword not in ("SIMPLE", "XTENSION"):
                 raise damaged
+            for key in {"EXTNAME", "EXTVER"} & set(hdu.header):
+                hdu.header.cards[key].verify("silentfix")  # some writers leave out the quotes
             if hdu.is_image:
                 check_image_shape(hdu.shape, str(path))
         last = hdus[-1].fileinfo()
@@ -93,7 +95,7 @@ def _check_whole(hdus: fits.HDUList, path: Path) -> None:
         padding = min(padding, last["datSpan"])
         last["file"].seek(last["datLoc"] + last["datSpan"] - padding - 1)
         tail = last["file"].read(padding + 9)
-    except (OSError, KeyError, TypeError, fits.VerifyError, *_UNPACKING_ERRORS) as error:
+    except (OSError, LookupError, AttributeError, TypeError, *_PARSING_ERRORS) as error:
         raise damaged from error
     beyond = tail[padding + 1 :]
     if not tail or (beyond and b"XTENSION".startswith(beyond)):
@@ -131,9 +133,9 @@ def plane_index(shape: tuple[int, ...], name: str, plane: int | None) -> tuple[i
             f"{name} is a cube of shape {shape}: choose a plane from 0 to {count - 1} with "
             "plane= (--plane), or pass star stamps to Stars"
         )
-    if not 0 <= (plane or 0) < count:
-        raise ValueError(f"{name} has planes 0 to {count - 1}, so there is no plane {plane}")
-    leading = np.unravel_index(plane or 0, shape[:-2]) if shape[:-2] else ()
+    if plane is not None and plane not in range(count):
+        raise ValueError(f"{name} has planes 0 to {count - 1}, so there is no plane {plane!r}")
+    leading = np.unravel_index(int(plane or 0), shape[:-2]) if shape[:-2] else ()
     return (*map(int, leading), slice(None), slice(None))
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from astropy.io import fits
-from astropy.nddata import NDData
+from astropy.nddata import Cutout2D, NDData, NDUncertainty
 
 from . import layout
 from .calibration import parse_unit
@@ -54,8 +54,8 @@ class Frame:
         """The map that an option gives: values, an HDU, a file, or the name of one of our HDUs."""
         if isinstance(source, IMAGE_HDUS):
             return self._read(Layer(0, source, role, "", 1), role, f"{option}=")
-        if isinstance(source, NDData):
-            return Map(_with_unit(source), role, f"{option}=")
+        if isinstance(source, NDUncertainty):
+            return Map(source, "sigma", f"{option}=")
         if not isinstance(source, str | os.PathLike):
             return Map(source, role, f"{option}=")
         path, key = split_path(source)
@@ -118,6 +118,8 @@ def open_frame(image: Any, hdu: HDUKey | None, plane: int | None) -> Iterator[Fr
             yield Frame(read_pixels(image, name, plane), name, header, unit, plane=plane)
         elif isinstance(image, NDData):
             yield _from_nddata(image, plane)
+        elif isinstance(image, Cutout2D):
+            yield Frame(image, "the cutout", wcs=image.wcs)
         elif hasattr(image, "shape"):
             yield Frame(image[plane_index(image.shape, "the image", plane)], "the image")
         elif isinstance(image, list | tuple):
@@ -167,10 +169,6 @@ def _from_nddata(image: NDData, plane: int | None) -> Frame:
     header = clean_header(_as_header(image.meta))
     unit = image.unit or parse_unit(text(header, "BUNIT"))
     return Frame(image.data[index], name, header, unit, image.wcs, tuple(maps), plane=plane)
-
-
-def _with_unit(image: NDData) -> Any:
-    return image.data if image.unit is None else image.data * image.unit
 
 
 def _as_header(meta: Any) -> fits.Header:

@@ -63,11 +63,6 @@ def pixel_arrays(
 
 
 def _sigma(error: Any, data: np.ndarray, unit: Any) -> tuple[np.ndarray, np.ndarray]:
-    if hasattr(error, "uncertainty_type"):
-        from astropy.nddata import StdDevUncertainty
-
-        error = error.represent_as(StdDevUncertainty)
-        error = error.array if error.unit is None else error.array * error.unit
     values, hidden, own_unit = unwrap(error, "error")
     values = _like_stamps(convert(values, own_unit, unit, "error"), data.shape, "error")
     with np.errstate(over="ignore"):

@@ -8,6 +8,7 @@ from astropy import units as u
 from astropy.io import fits
 from astropy.nddata import (
     CCDData,
+    Cutout2D,
     InverseVariance,
     NDData,
     StdDevUncertainty,
@@ -135,6 +136,7 @@ def test_what_lies_under_a_mask_has_no_effect(dirt):
         lambda mask: np.ma.array(IMAGE * u.Jy, mask=mask),
         lambda mask: Masked(IMAGE * u.Jy, mask),
         lambda mask: NDData(IMAGE, mask=mask, unit="Jy", meta={"odd": [1], "é": np.nan}),
+        lambda mask: Cutout2D(Masked(IMAGE * u.Jy, mask), (59.5, 47.5), SHAPE),
         lambda mask: CCDData(IMAGE, mask=mask, unit="Jy"),
     ],
 )
@@ -156,6 +158,7 @@ def test_ccddata_in_memory_and_on_disk(save, kind, power):
         exposure = read_exposure(source)
         assert_array_equal(exposure.mask, ccd.mask)
         assert_allclose(exposure.error[~ccd.mask], SIGMA[~ccd.mask], 1e-6)
+    assert_allclose(read_exposure(IMAGE, error=kind(SIGMA**power)).error, SIGMA, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -338,8 +341,9 @@ def test_headers_that_break_the_standard_and_broken_wcs(save):
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.crval, wcs.wcs.cdelt = ["RA---TAN", "DEC--TAN"], [9, 8], [1e-4, 1e-4]
     cards = dict(wcs.to_header()) | {"GAIN": 2.0, "JUNK": 12345, "NOTE": "caf?", "DATE-OBS": "?"}
-    path = save(with_cards(**cards))
-    raw = path.read_bytes().replace(b"12345", b"1 2'x").replace(b"caf?", b"caf\xe9")
+    path = save(with_cards(**cards, EXTNAME="CCD"))
+    raw = path.read_bytes().replace(b"'CCD     '", b"CCD       ")
+    raw = raw.replace(b"12345", b"1 2'x").replace(b"caf?", b"caf\xe9")
     path.write_bytes(raw.replace(b"GAIN ", b"gain "))
     exposure = read_exposure(path)
     assert exposure.gain == 2
@@ -396,6 +400,7 @@ def test_files_that_are_no_image(tmp_path, save):
         (IMAGE, {"error": 0}, "zero, negative or NaN"),
         (IMAGE, {"error": 1, "weight": 1}, "one noise map"),
         (IMAGE * u.Jy, {"error": 1 * u.m}, "does not convert"),
+        (IMAGE, {"bad_bits": 0.5}, "sum of flag values"),
         (IMAGE, {"gain": -1}, "gain must be positive"),
         (IMAGE, {"saturation": 10}, "not above the sky"),
         (IMAGE, {"hdu": 1}, "needs a FITS file"),

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from astropy import units as u
-from astropy.nddata import VarianceUncertainty
+from astropy.nddata import NDData, VarianceUncertainty
 from astropy.table import MaskedColumn, Table
 from astropy.time import Time
 from astropy.utils.masked import Masked
@@ -101,7 +101,8 @@ def test_every_kind_of_dirty_pixel_is_masked():
     assert not stars.stamps[stars.mask].any()
     assert_array_equal(np.isinf(stars.error), stars.mask)
     hidden = np.ma.masked_greater(STAMPS, 6)
-    for masked in (hidden, list(hidden), Masked(STAMPS * u.adu, hidden.mask)):
+    cutouts = [NDData(one.data, mask=one.mask) for one in hidden]
+    for masked in (hidden, list(hidden), Masked(STAMPS * u.adu, hidden.mask), cutouts):
         assert_array_equal(Stars(masked, XY).mask, hidden.mask)
 
 
