@@ -18,15 +18,14 @@ from .solver.alternation import Observations, Solution, Steps, alternate
 from .solver.default import DefaultSteps
 from .solver.parallel import Mapper, threads
 from .solver.priors import Priors
-from .solver.published import PublishedSteps
+from .solver.published import VARIANTS, PublishedSteps
 from .starfit import star_table
 from .stars.container import Stars
 from .stars.flags import StarFlag, count_flags, usable
 
 log = logging.getLogger(__name__)
 
-VARIANTS = ("analysis", "direct", "lsq")
-_SAMPLES_PER_FWHM = 2.6  # the default oversampling gives at least this many
+_SAMPLES_PER_FWHM = 2.8  # the default oversampling gives at least this many
 _DOWNWEIGHTED, _OUTLIER = 0.5, 0.02
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from .alternation import Observations, Solution
 from .components import Components
 from .harmonics import Dictionary
-from .noise import Noise
+from .noise import Noise, correlation
 from .parallel import Mapper, blocks
 from .priors import Priors
 from .rank import Probes, propose
@@ -130,24 +131,21 @@ class DefaultSteps:
         self._tidy(fisher.sum(0), shares)
 
     def _tidy(self, fisher: np.ndarray, shares: np.ndarray) -> None:
-        """Turn to principal components with white weights, and drop those that have starved."""
-        count = len(fisher)
-        if count:
-            shift = shares @ self.weights.values
-            centred = self.weights.values - shift
-            doubt = np.diag(shares @ self.weights.variances)
-            root = np.linalg.cholesky(
-                (centred.T * shares) @ centred + doubt + 1e-12 * np.eye(count)
-            )
-            energy, turn = np.linalg.eigh(root.T @ fisher @ root)
-            matrix = np.linalg.solve(root.T, turn)
-            energy = energy * (shares @ (centred @ matrix) ** 2)
-            keep = np.flatnonzero(energy > 3)[::-1]
-            self.energy = energy[keep]
-            self.weights.transform(shift, matrix[:, keep])
-            self.components.transform(shift, (root @ turn).T[keep])
-            if self.round > 2 and len(keep) <= count - self.added and self.added:
-                self.growing = False
+        """Drop components with no smooth signal, and turn the rest to principal components."""
+        weights = self.weights
+        self.energy = weights.significance()
+        keep = self.energy > 5
+        if self.round > 2 and 0 < self.added <= np.count_nonzero(~keep):
+            self.growing = False
+        self.dropped = not keep.all()
+        shift = shares @ weights.values
+        centred = (weights.values - shift)[:, keep]
+        doubt = np.diag(shares @ weights.variances[:, keep] + 1e-12)
+        root = np.linalg.cholesky((centred.T * shares) @ centred + doubt)
+        turn = np.linalg.eigh(root.T @ fisher[keep][:, keep] @ root)[1][:, ::-1]
+        pick = np.eye(len(keep))[:, keep]
+        weights.transform(shift, pick @ np.linalg.solve(root.T, turn))
+        self.components.transform(shift, (pick @ root @ turn).T)
 
     def update_stars(self) -> None:
         """Relinearise, and learn the noise and which pixels and stars to trust."""
@@ -159,7 +157,9 @@ class DefaultSteps:
                 np.concatenate(each)
                 for each in zip(*self._each(lambda b: b.misfit(self.noise)), strict=True)
             )
-            allowed = max(np.median(misfit), 1) * (1 + 3 * np.sqrt(2 / pixels))
+            allowed = max(np.median(misfit), 1) * (
+                1 + 3 * np.sqrt(2 * self.noise.correlation / pixels)
+            )
             trust = np.minimum(allowed / (misfit + 1e-30), 1) ** 2
             for block in self.blocks:
                 block.trust = trust[block.part]
@@ -179,6 +179,10 @@ class DefaultSteps:
             columns.append([squares, block.sky_variance[pick], gain, block.model[pick]])
         squares, sky, gain, model = np.concatenate(columns, 1).astype(float)
         self.noise = self.noise.refit(squares, sky, gain, model, self.priors.robust)
+        sample = self.blocks[:: -(-len(self.blocks) // 2)]
+        sigmas = np.concatenate([b.residual / np.sqrt(b.variance(self.noise)) for b in sample])
+        found = correlation(sigmas.reshape(-1, *sample[0].shape))
+        self.noise = replace(self.noise, correlation=found)
 
     def _learn_sky(self) -> None:
         if not self.priors.sky:

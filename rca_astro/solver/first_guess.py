@@ -39,19 +39,25 @@ def centroids(stamps: np.ndarray, start: np.ndarray, sigma: float, reach: float)
 
 
 def measure_fwhm(stamps: np.ndarray, start: np.ndarray) -> float:
-    """FWHM in pixels of the Gaussian that best matches a typical bright star."""
+    """FWHM in pixels of the Gaussian that matches a typical bright star: along its narrow axis."""
     stamps, start = stamps[_sample(len(stamps))], start[_sample(len(stamps))]
     light = window_moments(stamps, start, 2.0)[:, 0, 0]
     bright = light >= np.median(light)
     stamps = stamps[bright]
     offsets = centroids(stamps, start[bright], 1.5, 3.0)
+    wide = window_moments(stamps, offsets, 2.0)
+    size = (wide[:, 0, 2] + wide[:, 2, 0]) / np.maximum(wide[:, 0, 0], 1e-30)
+    low, high = np.quantile(size, 0.15, method="lower"), np.quantile(size, 0.85, method="higher")
+    shares = ((size >= low) & (size <= high)) / np.maximum(wide[:, 0, 0], 1e-30)
     sigma, largest = 1.5, min(stamps.shape[1:]) / 4
     for _ in range(12):
-        moments = window_moments(stamps, offsets, sigma)
-        light = moments[:, 0, 0]
-        spread = (moments[:, 0, 2] + moments[:, 2, 0]) / np.where(light > 0, light, np.inf)
-        sigma = float(np.clip(np.sqrt(max(np.median(spread), 0)), 0.42, largest))
-    return sigma * SIGMA_TO_FWHM
+        # Pooled, since the moments of one undersampled star depend on its sub-pixel phase
+        moments = np.tensordot(shares, window_moments(stamps, offsets, sigma), 1)
+        trace = max(moments[0, 2] + moments[2, 0], 1e-30)
+        sigma = float(np.clip(np.sqrt(trace / max(moments[0, 0], 1e-30)), 0.42, largest))
+    # A round window shows about half of the distortion
+    distortion = 2 * np.hypot(moments[0, 2] - moments[2, 0], 2 * moments[1, 1]) / trace
+    return max(sigma * float(np.sqrt(1 - min(distortion, 0.6))), 0.38) * SIGMA_TO_FWHM
 
 
 def border_noise(stamps: np.ndarray, mask: np.ndarray) -> float:

@@ -83,6 +83,9 @@ def _graphs(points: np.ndarray, labels: tuple[int, ...]) -> list[Graph]:
     for axis in np.flatnonzero(span[2:] > 0) + 2:
         if axis in labels:
             graphs.append(_graph(points, {axis: (np.unique(points[:, axis]), 0.1)}, 0.5, -1.0))
+            if 1:
+                steps = plane(0.7, 0.01) | {axis: (np.unique(points[:, axis]), 0.1)}
+                graphs.append(_graph(points, steps, 0.01, -4.0))
             continue
         for scale, expected in ((1.0, 0.0), (0.25, -5.0), (0.06, -9.0)):
             line = {axis: along(axis, scale * span[axis], 1e-5)}

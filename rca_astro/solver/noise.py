@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import optimize
 
 _CLIP = 3.5  # sigmas beyond which a pixel starts to lose its weight
 
@@ -19,7 +19,8 @@ class Noise:
 
     sky: float = 1.0
     photons: float = 0.0
-    floor: float = 0.1
+    floor: float = 0.2
+    correlation: float = 1.0  # variance of a 3x3 patch's sum, over that of independent pixels
 
     def variance(self, sky: np.ndarray, inverse_gain: np.ndarray, model: np.ndarray) -> np.ndarray:
         """For a non-negative `model` of the star alone."""
@@ -54,12 +55,29 @@ class Noise:
         return noise
 
 
-def pixel_trust(sigmas: np.ndarray) -> np.ndarray:
+def patch_sigmas(sigmas: np.ndarray) -> np.ndarray:
+    """Sums over 3x3 pixels, scaled to unit variance for independent ones."""
+    padded = np.pad(sigmas, ((0, 0), (1, 1), (1, 1)))
+    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    return (rows[:, :, :-2] + rows[:, :, 1:-1] + rows[:, :, 2:]) / 3
+
+
+def correlation(sigmas: np.ndarray) -> float:
+    """How much resampling or confusion adds to the noise on the scale of a PSF's features."""
+    patches = patch_sigmas(sigmas)[:, 1:-1:2, 1:-1:2]
+    single = sigmas[:, 1:-1:2, 1:-1:2]
+    known = single != 0
+    if known.sum() < 100:
+        return 1.0
+    return max(float(np.median(patches[known] ** 2) / np.median(single[known] ** 2)), 1.0)
+
+
+def pixel_trust(sigmas: np.ndarray, correlation: float) -> np.ndarray:
     """Weights in (0, 1] for (n_stars, ny, nx) residuals in sigmas.
 
     A pixel is judged alone, which finds cosmic rays, and with those around it, which finds
     faint neighbours.
     """
-    patch = ndimage.uniform_filter(sigmas, (1, 3, 3), mode="constant") * 3
-    excess = np.maximum(np.maximum(sigmas**2, patch**2) / _CLIP**2, 1)
+    excess = np.maximum(sigmas**2, patch_sigmas(sigmas) ** 2 / correlation) / _CLIP**2
+    excess = np.maximum(excess, 1)
     return 1 / excess**2

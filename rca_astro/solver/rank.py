@@ -21,9 +21,7 @@ class Probes:
         self.parameters = components.centre()
         orders = min(max([9, *components.orders[1:][-1:]]), basis.orders)
         hessian = basis.curvature(pixel_weights, orders)
-        covariance = prior.covariance(
-            prior.variances(self.parameters, orders), components.others(-1, orders)
-        )
+        covariance = prior.covariance(prior.variances(self.parameters, orders))
         values, vectors = np.linalg.eigh(covariance)
         root = vectors * np.sqrt(values.clip(0))[:, None]
         power, modes = np.linalg.eigh(root.mT @ hessian @ root)

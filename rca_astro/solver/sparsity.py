@@ -30,8 +30,7 @@ class WaveletPrior:
     """Turns a component's hyperparameters into the variances of all its wavelets.
 
     The first hyperparameter is the log of the overall level; zeros for the rest give the pattern
-    typical of aberrated optics and of seeing, in units of the FWHM. The last "wavelet" stands for
-    the radial profiles of the other components, since all mix the same few aberrations.
+    typical of aberrated optics and of seeing, in units of the FWHM.
     """
 
     def __init__(self, basis: RingBasis, fwhm: float, priors: Priors, mean: bool) -> None:
@@ -62,29 +61,23 @@ class WaveletPrior:
         ]
         if not priors.sparsity:
             base, groups = np.zeros_like(base), []
-        self.spread = np.array([10.0, 1.5] + [spread for spread, each in groups for _ in each])
-        self.features = np.zeros((basis.orders, len(radius) + 1, len(self.spread)))
-        self.features[..., 0] = self.features[:, -1, 1] = 1
-        for index, column in enumerate(f for _, each in groups for f in each):
-            self.features[:, :-1, index + 2] = column
-        energy = np.sum(np.exp(base) * np.sum(self.atoms**2, 1) * ~round_)
-        borrowed = np.log(1e-9 * energy) if priors.sparsity else -np.inf
-        self.base = np.c_[base, np.full(len(base), borrowed)]
+        self.spread = np.array([10.0] + [spread for spread, each in groups for _ in each])
+        columns = [np.broadcast_to(f, base.shape) for _, each in groups for f in each]
+        self.base, self.features = base, np.stack([np.ones_like(base), *columns], -1)
 
     def variances(self, parameters: np.ndarray, orders: int) -> np.ndarray:
-        """(orders, n_atoms + 1) variances."""
+        """(orders, n_atoms) variances."""
         return np.exp(self.base[:orders] + self.features[:orders] @ parameters)
 
-    def covariance(self, variances: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """The prior covariance of each order's coefficients, given that of the other components."""
+    def covariance(self, variances: np.ndarray) -> np.ndarray:
+        """The prior covariance of the Fourier-Bessel coefficients of each order."""
         atoms = self.atoms[: len(variances)]
-        return (atoms * variances[:, None, :-1]) @ atoms.mT + variances[:, -1:, None] * others
+        return (atoms * variances[:, None]) @ atoms.mT
 
     def reweight(
         self,
         parameters: np.ndarray,
         centre: np.ndarray,
-        others: np.ndarray,
         hessian: np.ndarray,
         data: np.ndarray,
         steps: int,
@@ -98,15 +91,14 @@ class WaveletPrior:
         copies = np.where(np.arange(orders) == 0, 1, 2)[:, None]
         for step in range(steps + 1):
             variances = self.variances(parameters, orders)
-            prior = self.covariance(variances, others)
+            prior = self.covariance(variances)
             damping = np.linalg.inv(np.eye(radial) + hessian @ prior)
             pull = data @ damping.mT
             if step == steps:
                 break
             # MacKay: a variance is right where the data's pull on it is what noise would give
-            precision = damping @ hessian
-            seen = np.c_[np.sum((pull @ atoms) ** 2, 1), np.sum(pull @ others * pull, (1, 2))]
-            noise = np.c_[np.sum(precision @ atoms * atoms, 1), np.sum(precision * others, (1, 2))]
+            seen = np.sum((pull @ atoms) ** 2, 1)
+            noise = np.einsum("mna,mna->ma", damping @ hessian @ atoms, atoms)
             energy, freedom = (
                 (variances * seen).ravel(),
                 (copies * variances * noise.clip(0)).ravel(),

@@ -87,8 +87,10 @@ class StarBlock:
         weight = 1 / self.variance(replace(noise, floor=noise.floor * 0.5))
         if robust:
             sigmas = self.residual / np.sqrt(self.variance(noise))
-            weight *= pixel_trust(sigmas.reshape(-1, *self.shape)).reshape(weight.shape)
-        self.weight = weight * self.trust[:, None].astype(np.float32)
+            weight *= pixel_trust(sigmas.reshape(-1, *self.shape), noise.correlation).reshape(
+                weight.shape
+            )
+        self.weight = weight * (self.trust[:, None] / noise.correlation**1).astype(np.float32)
         weighted = self.directions * self.weight[:, None]
         normal = (weighted @ self.directions.mT).astype(float)
         self.sky_precision = 1 / np.linalg.inv(normal + np.diag([1e-3, 1e-3, 1e-3, 1e-12]))[:, 3, 3]

@@ -93,6 +93,16 @@ class Weights:
         """(n_stars, n_components) values of the smooth field at the stars."""
         return self.dictionary.harmonics.T @ self.coefficients
 
+    def significance(self) -> np.ndarray:
+        """The chi-square that each component's smooth variation explains, beyond what its freedom would."""
+        found = []
+        for smooth, regression in zip(self.smooth().T, self.regressions, strict=True):
+            precision = regression.precision
+            spread = smooth - precision @ smooth / precision.sum()
+            freedom = np.sum(regression.whitened**2 @ precision) - 1
+            found.append(precision @ spread**2 - 1 * freedom)
+        return np.array(found)
+
     def centre(self) -> np.ndarray:
         """The log variances typical of a component: all share one telescope's spatial scales."""
         return (self.levels.sum(0) + 0.3 * self.expected) / (len(self.levels) + 0.3)
