@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -38,10 +36,6 @@ def prepare_stars(image: Any, crowded: bool | None = None, **options: Any) -> St
     if unused := [name for name in given if ready or name not in _CATALOGUE_OPTIONS]:
         raise ValueError(f"the input holds stamps, not an image: leave out {', '.join(unused)}")
     return image if ready else Stars.read(image, **options)
-
-
-def _catalogue(source: Any, options: Any) -> Stars:
-    return prepare_stars(source, **options)
 
 
 def fit_image(

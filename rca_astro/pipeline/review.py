@@ -24,6 +24,9 @@ logger = logging.getLogger(__name__)
 
 # The flags that a second look can lift.
 _JUDGEMENTS = int(StarFlag.EXTENDED | StarFlag.SHARP | StarFlag.BLENDED | StarFlag.NEIGHBOUR)
+# A trial PSF has too little freedom to learn the doubles that it is meant to expose.
+_TRIAL, _TRIAL_STARS = RCA(n_components=6, tol=1.0), 1500
+_FLOOR = 0.015  # of a star's light, added to its noise: no PSF is exact
 _CROWDED = 0.15  # share of a typical stamp that is lost to neighbours
 
 
@@ -119,7 +122,7 @@ class Review:
 
         flags = self.stars.flags & ~int(StarFlag.NEIGHBOUR)
         if self.search.select:
-            variance = error**2 + self._variance(light) + (ACCURACY * light) ** 2
+            variance = error**2 + self._variance(light) + (_FLOOR * light) ** 2
             sigma = np.where(self.stars.mask, np.inf, np.sqrt(variance))
             flags = self._judge(residual, light, sigma, trusted)
             share = neighbours.contamination(
@@ -143,7 +146,7 @@ class Review:
         offsets, errors = np.divide(distortions(residual, light, sigma), 2 * (fwhm / 2.355) ** 2)
         sure = trusted & (errors[:, 0] <= np.median(errors[trusted, 0]))
         offsets -= np.median(offsets[sure], 0)
-        least = 0.003 + 0.1 / trusted.sum() ** 0.7
+        least = 0.002 + 0.15 / trusted.sum()
         scatter = intrinsic_scatter(offsets[sure], errors[sure]).clip(least)
         spread = np.hypot(errors, scatter)
         flags = shape_flags(offsets, spread)
@@ -170,7 +173,7 @@ def review(search: Search, crowded: bool | None, *, find_gain: bool) -> Stars:
     second = Review(search, crowded=crowded, find_gain=find_gain)
     for _ in range(2 if crowded else 1):
         with quiet():
-            field = RCA().fit(second.stars[usable(second.stars.flags)])
+            field = _TRIAL.fit(second.stars[usable(second.stars.flags)][:_TRIAL_STARS])
         second.update(field)
     stars, notes = second.candidates(), []
     if second.crowd:

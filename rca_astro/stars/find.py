@@ -110,8 +110,9 @@ def _shape_flags(sources: Table, locus: Locus | None, clean: np.ndarray) -> np.n
     else:
         flags = shape_flags(locus.offsets, locus.sigma)
         # Round, and with a peak as high as the stars reach: no galaxy, but a star cut short.
-        normal = (flags == 0) & clean
-        swollen = (flags == StarFlag.EXTENDED) & (abs(locus.offsets[:, 1:]) < 0.1).all(1) & clean
+        wide = locus.offsets[:, 0] > 2 * locus.sigma[:, 0]
+        normal = (flags == 0) & clean & ~wide
+        swollen = wide & (abs(locus.offsets[:, 1:]) < 0.1).all(1) & clean
         swollen &= sources["peak"] > 0.7 * np.max(sources["peak"][normal], initial=0)
         flags[nonlinear(np.array(sources["aperture_flux"]), swollen, normal)] = StarFlag.NONLINEAR
     flags[~sources["settled"]] = StarFlag.BLENDED

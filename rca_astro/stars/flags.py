@@ -26,10 +26,9 @@ class StarFlag(IntFlag):
     BLENDED = 64  #: A double, or too close to another source.
     FAINT = 128  #: Too little signal.
     OUTLIER = 256  #: The fitted PSF does not describe it.
-    RESERVED = 512  #: Held out for validation.
+    INCOMPLETE = 512  #: Its position or one of its coordinates is missing.
     NEIGHBOUR = 1024  #: A neighbour was masked or subtracted.
     DOWNWEIGHTED = 2048  #: Fits worse than most, and counts for less.
-    INCOMPLETE = 4096  #: Its position or one of its coordinates is missing.
 
 
 ADVISORY = StarFlag.NEIGHBOUR | StarFlag.DOWNWEIGHTED

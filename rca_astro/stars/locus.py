@@ -119,10 +119,9 @@ class _Mixture:
         # are alike, are seldom far from round, and have nothing from the sky narrower than them.
         narrower = self.say @ (offsets[:, 0] < -CLIP * np.sqrt(variance[:, 0]))
         elongation = np.hypot(*np.average(self.shapes[:, 1:], 0, chance))
-        evidence = gain / np.sqrt(1 + self.say @ chance)
-        evidence -= (
-            6 * np.mean((scatter / _WIDEST) ** 2) + 3 * elongation + 0.6 * np.log1p(narrower)
-        )
+        looseness = (scatter / _WIDEST) ** 2
+        evidence = gain * (1 - 0.75 * looseness[0]) / np.sqrt(1 + self.say @ chance)
+        evidence -= 6 * looseness.mean() + 3 * elongation + 0.6 * np.log1p(narrower)
         return _Fit(evidence, chance, members, coefficients, scatter)
 
 
