@@ -85,26 +85,34 @@ class PixelPatch:
         node: tuple[int, int],
         tables: tuple[np.ndarray, np.ndarray],
     ) -> None:
-        self._taps, crops, indices = [], [], []
-        for wanted, centre, table in zip(pixels, node, tables, strict=True):
+        self._taps, crops, windows = [], [], []
+        limits = pixels.min(1).tolist(), pixels.max(1).tolist()
+        for least, most, centre, table in zip(*limits, node, tables, strict=True):
             factor, count, samples = table.shape
             corner, depth = divmod(centre - samples // 2 - 2, factor)
             phase = factor - 1 - depth
-            index = np.minimum(np.maximum(wanted - float(corner), 0), count - 1).astype(np.intp)
-            first, last = int(index.min()), int(index.max())
-            low, high = (phase - 1 + factor * (pixel - 1) for pixel in (first, last))
+            first = int(min(max(least - corner, 0), count - 1))
+            last = int(min(max(most - corner, 0), count - 1))
+            low, high = phase - 1 + factor * (first - 1), phase - 1 + factor * (last - 1)
             crops.append(slice(max(low - LANCZOS_ORDER, 0), max(high + LANCZOS_ORDER + 1, 1)))
             self._taps.append(table[phase, first : last + 1, crops[-1]].copy())
-            indices.append(index - first)
+            windows.append((float(corner + first), float(last - first)))
+        start, span = np.array(windows).T[..., None]
+        # Pixels beyond the image fall on the tables' empty first and last rows.
+        column, row = np.minimum(np.maximum(pixels - start, 0), span)
+        self._index = (row * len(self._taps[0]) + column).astype(np.intp)
         self._images = images[:, crops[1], crops[0]].copy()
-        self._index = indices[1] * len(self._taps[0]) + indices[0]
 
     def at(self, x_shift: int, y_shift: int) -> np.ndarray:
         """Values (n_images, 2, 2, n) with the centre moved by so many `STEPS` from the node.
 
         The middle axes are the order of the derivative by the shift in y and in x, per sample.
         """
-        across = _kernels()[x_shift + STEPS // 2].take(self._taps[0], 1)
-        down = _kernels()[y_shift + STEPS // 2].take(self._taps[1], 1)
-        stamps = (down @ self._images[:, None])[:, :, None] @ across.mT
-        return stamps.reshape(len(stamps), 2, 2, -1).take(self._index, 3)
+        kernels = _kernels()
+        across = kernels[x_shift + STEPS // 2].take(self._taps[0], 1)
+        down = kernels[y_shift + STEPS // 2].take(self._taps[1], 1)
+        count, ny, nx = self._images.shape
+        half = self._images.reshape(-1, nx).dot(across.reshape(-1, nx).T)
+        stamps = down.reshape(-1, ny) @ half.reshape(count, ny, -1)
+        stamps = stamps.reshape(count, 2, -1, 2, across.shape[1]).swapaxes(2, 3)
+        return stamps.reshape(count, 2, 2, -1).take(self._index, 3)
