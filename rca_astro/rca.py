@@ -11,12 +11,12 @@ import numpy as np
 
 from .exceptions import RCAWarning
 from .field import PSFField
-from .limits import MAX_OVERSAMPLING
+from .limits import MAX_OVERSAMPLING, MAX_PSF_SIZE
 from .observe import Survey, observations, survey
 from .progress import progress
-from .solver.alternation import Observations, Solution, Steps, alternate
+from .solver.alternation import Observations, Solution, alternate
 from .solver.default import DefaultSteps
-from .solver.parallel import Mapper, threads
+from .solver.parallel import threads
 from .solver.priors import Priors
 from .solver.published import VARIANTS, PublishedSteps
 from .starfit import star_table
@@ -47,7 +47,7 @@ class RCA:
         The most rounds of the alternation; 30 by default.
     tol : float, optional
         Stop once a round moves the model by less than this fraction of its own statistical
-        variance; 0.1 by default.
+        variance; 0.05 by default.
 
     Examples
     --------
@@ -178,11 +178,11 @@ class RCA:
         data = observations(stars, seen)
         needed = min(int(np.ceil(_SAMPLES_PER_FWHM / seen.fwhm)), MAX_OVERSAMPLING)
         oversampling = self.oversampling or needed
-        with threads() as mapper:
-            steps, max_iter, tol = self._steps(data, oversampling, mapper)
-            solution, rounds, converged = alternate(
-                steps, progress(range(max_iter), "Fitting"), tol
-            )
+        solution, rounds, converged = self._solve(data, oversampling)
+        # The FWHM cannot tell how sharp a PSF's features are; the fitted spectrum can
+        if not (self.oversampling or self._variant) and _is_aliased(solution.components[0]):
+            oversampling = min(oversampling + 1, MAX_OVERSAMPLING)
+            solution, rounds, converged = self._solve(data, oversampling)
         if not converged:
             message = f"the fit has not converged after {rounds} rounds; raise max_iter"
             warnings.warn(message, RCAWarning, stacklevel=2)
@@ -195,18 +195,24 @@ class RCA:
         meta = {"settings": self.settings, "solver": info, "stars": dict(stars.meta)}
         return _field(solution, stars, seen, oversampling, meta)
 
-    def _steps(
-        self, data: Observations, oversampling: int, mapper: Mapper
-    ) -> tuple[Steps, int, float]:
+    def _solve(self, data: Observations, oversampling: int) -> tuple[Solution, int, bool]:
+        size = max(data.stamps.shape[1:])
+        if size * oversampling > MAX_PSF_SIZE:
+            raise ValueError(
+                f"stamps of {size} pixels at oversampling {oversampling} exceed the limit of "
+                f"{MAX_PSF_SIZE} samples across the PSF; use smaller stamps or less oversampling"
+            )
         steps: DefaultSteps | PublishedSteps
-        if self._variant:
-            steps = PublishedSteps(
-                data, oversampling, variant=self._variant, n_components=self.n_components,
-                shift=self._shift,
-            )  # fmt: skip
-        else:
-            steps = DefaultSteps(data, oversampling, self.n_components, self._priors, mapper)
-        return steps, self.max_iter or steps.MAX_ITER, self.tol or steps.TOL
+        with threads() as mapper:
+            if self._variant:
+                steps = PublishedSteps(
+                    data, oversampling, variant=self._variant, n_components=self.n_components,
+                    shift=self._shift,
+                )  # fmt: skip
+            else:
+                steps = DefaultSteps(data, oversampling, self.n_components, self._priors, mapper)
+            rounds = progress(range(self.max_iter or steps.MAX_ITER), "Fitting")
+            return alternate(steps, rounds, self.tol or steps.TOL)
 
 
 def fit_with_priors(stars: Stars, priors: Priors, oversampling: int | None = None) -> PSFField:
@@ -225,6 +231,13 @@ def _whole(name: str, value: int | None, most: float = np.inf) -> int | None:
             f"{name} must be a whole number {allowed}, not {value!r}; leave it out for the default"
         )
     return int(value)
+
+
+def _is_aliased(psf: np.ndarray) -> bool:
+    """Whether over 1.5% of the PSF, in rms, lies in the top fifth of its grid's frequencies."""
+    power = np.abs(np.fft.fft2(psf)) ** 2
+    frequency = np.hypot(np.fft.fftfreq(psf.shape[0])[:, None], np.fft.fftfreq(psf.shape[1]))
+    return bool(power[frequency > 0.4].sum() > 0.015**2 * power.sum())
 
 
 def _check_phases(data: Observations, factor: int) -> None:

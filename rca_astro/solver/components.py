@@ -13,6 +13,7 @@ from .sparsity import WaveletPrior, orders_needed
 from .weights import mix_logs
 
 _FIRST_ORDERS = 9
+_TOLERANCE = 0.003  # chi-square that an iteration must gain, for each parameter determined
 _FIRM = 1e3  # a gauge's weight over that of the data along it
 
 
@@ -33,14 +34,15 @@ class Components:
         gauges = basis.analyse(np.array([window, x * window]), 2)[[0, 1], [0, 1], 0]
         self._gauges = gauges / np.linalg.norm(gauges, axis=1, keepdims=True)
 
+        # Start from a Moffat profile of the stars' width
         sigma = fwhm / SIGMA_TO_FWHM
-        gaussian = (1 + (x * x + y * y) / (3.0 * sigma**2)) ** -2 / (2 * np.pi * sigma**2) * 1.2
+        start = 0.2 / sigma**2 / (1 + (x * x + y * y) / (3 * sigma**2)) ** 2
         self.coefficients = basis.zeros(1)
-        self.coefficients[:, :1] = basis.analyse(gaussian[None], 1) / basis.factor**2
-        self.images = basis.synthesise(self.coefficients)
+        self.coefficients[:, :1] = basis.analyse(start[None], 1) / basis.factor**2
+        self.images = self.solved = basis.synthesise(self.coefficients)
 
         self._first = np.zeros(len(self.prior.spread))
-        self._first[0] = np.log(gaussian.max() ** 2) - 5
+        self._first[0] = np.log(start.max() ** 2) - 5
         self.parameters = self._first[None].copy()
         self.orders = [min(3 * _FIRST_ORDERS, basis.orders)]
         self.freedom = np.zeros(1)
@@ -48,8 +50,7 @@ class Components:
 
     def centre(self) -> np.ndarray:
         """The hyperparameters typical of a component after the mean."""
-        centre = (self.parameters[1:].sum(0) + self._first) / len(self.parameters)
-        return centre
+        return (self.parameters[1:].sum(0) + self._first) / len(self.parameters)
 
     def add(self, levels: np.ndarray, parameters: np.ndarray) -> None:
         """Append blank components, with these hyperparameters but for their overall `levels`."""
@@ -61,8 +62,8 @@ class Components:
         self.images = np.r_[self.images, np.zeros((count, *self.images.shape[1:]), np.float32)]
         self.orders += [min(max([_FIRST_ORDERS, *self.orders[1:][-1:]]), self.basis.orders)] * count
 
-    def transform(self, shift: np.ndarray, inverse: np.ndarray) -> None:
-        """Follow the weights: the mean takes in `shift`, and the rest are mixed by `inverse`."""
+    def transform(self, shift: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        """The mean takes in `shift`, and `inverse` mixes the rest; give the whole mixing matrix."""
         full = np.zeros((len(inverse) + 1, len(shift) + 1))
         full[0], full[1:, 1:] = np.r_[1, shift], inverse
         self.coefficients = np.tensordot(full, self.coefficients, 1)
@@ -72,6 +73,7 @@ class Components:
         mixed[:, :1] = mix_logs(self.parameters[1:, :1], inverse.T)
         self.parameters = np.r_[self.parameters[:1], mixed]
         self.orders = [self.orders[0], *np.rint(shares @ self.orders[1:]).astype(int).tolist()]
+        return full
 
     def update(
         self,
@@ -79,8 +81,7 @@ class Components:
         hessian: Callable[[np.ndarray], np.ndarray],
         pixel_weights: np.ndarray,
         blur: np.ndarray,
-        steps: int,
-        tolerance: float,
+        pace: float,
     ) -> int:
         """Reweight the priors, then solve; give the number of Hessian products taken.
 
@@ -94,19 +95,20 @@ class Components:
         slope = basis.analyse(gradient, top)
         rough, inverse = np.zeros((2, count, top, radial, radial))
         solution = np.zeros_like(old)
-        self.covariances_ = self.covariances
+        # In the first round the stars are held, which leaves no gauge to fix
+        gauges = self._gauges if self.covariances else []
         centre, self.freedom, self.covariances = self.centre(), np.zeros(count), []
         for k, orders in enumerate(self.orders):
             rough[k, :orders] = basis.curvature(pixel_weights[k], orders)
             full = (1 + blur[k]) * rough[k, :orders]
             data = slope[k, :orders] + old[k, :orders] @ rough[k, :orders]
-            for m, gauge in enumerate(self._gauges if self.covariances_ else []):
+            for m, gauge in enumerate(gauges):
                 firmness = _FIRM * gauge @ full[m] @ gauge
                 full[m] += firmness * np.outer(gauge, gauge)
                 if k == m == 0:
                     data[0, 0] += firmness * (gauge @ old[0, 0, 0]) * gauge
             self.parameters[k], posterior = (self.prior if k else self._mean_prior).reweight(
-                self.parameters[k], centre if k else self._first, full, data, steps
+                self.parameters[k], centre if k else self._first, full, data, pace
             )
             inverse[k, :orders], solution[k, :orders] = posterior.covariance, posterior.mean
             self.freedom[k] = max(posterior.freedom.sum() - 3, 0)
@@ -118,10 +120,10 @@ class Components:
             return basis.analyse(hessian(basis.synthesise(direction)), top) - direction @ rough
 
         residual = -excess(solution - old)
-        taken = _refine(solution, residual, excess, inverse, tolerance * self.freedom.sum())
+        taken = _refine(solution, residual, excess, inverse, _TOLERANCE * self.freedom.sum())
         self.coefficients = basis.zeros(count)
         self.coefficients[:, :top] = solution
-        self.images = basis.synthesise(solution)
+        self.images = self.solved = basis.synthesise(solution)
         return taken + 1
 
 

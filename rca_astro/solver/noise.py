@@ -26,6 +26,17 @@ class Noise:
         """For a non-negative `model` of the star alone."""
         return self.sky * sky + model * (inverse_gain + self.photons + self.floor**2 * model)
 
+    def for_fitting(
+        self, sky: np.ndarray, inverse_gain: np.ndarray, model: np.ndarray
+    ) -> np.ndarray:
+        """The variance that weighs pixels.
+
+        Half of the floor is left out: it also holds what the next round could fit, which the
+        whole floor would hide from it.
+        """
+        random = self.sky * sky + model * (inverse_gain + self.photons)
+        return self.correlation * random + (0.5 * self.floor * model) ** 2
+
     def refit(
         self,
         squares: np.ndarray,
@@ -81,3 +92,18 @@ def pixel_trust(sigmas: np.ndarray, correlation: float) -> np.ndarray:
     excess = np.maximum(sigmas**2, patch_sigmas(sigmas) ** 2 / correlation) / _CLIP**2
     excess = np.maximum(excess, 1)
     return 1 / excess**2
+
+
+def star_trust(misfit: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Weights in (0, 1] for stars, from their mean squared residuals over so many `pixels`."""
+    allowed = max(np.median(misfit), 1) * (1 + 3 * np.sqrt(2 / pixels))
+    return np.minimum(allowed / (misfit + 1e-30), 1) ** 2
+
+
+def sky_variance(sky: np.ndarray, precision: np.ndarray, flux: np.ndarray) -> float:
+    """The variance of the sky left in the stamps, from each star's own estimate of it."""
+    # Sky in proportion to the flux is the PSF's own wings
+    sky = sky - flux * np.quantile(sky / flux, 0.5, weights=flux, method="inverted_cdf")
+    trials = np.logspace(-2, 6, 33) / np.median(precision)
+    total = trials[:, None] + 1 / precision
+    return float(trials[np.sum(np.log(total) + np.minimum(sky**2 / total, 16), 1).argmin()])

@@ -15,6 +15,7 @@ from .priors import Priors
 from .rings import SCALES, RingBasis
 
 _FEWEST_ORDERS = 7
+_STEPS = int(2)  # of reweighting, each round
 
 
 @dataclass(frozen=True)
@@ -80,21 +81,21 @@ class WaveletPrior:
         centre: np.ndarray,
         hessian: np.ndarray,
         data: np.ndarray,
-        steps: int,
+        pace: float,
     ) -> tuple[np.ndarray, Posterior]:
         """Raise the evidence for the likelihood ``exp(data . c - c . hessian . c / 2)``.
 
-        The hyperparameters are drawn towards `centre`.
+        The hyperparameters are drawn towards `centre`, and `pace` scales their step.
         """
         orders, radial = hessian.shape[:2]
         atoms, features = self.atoms[:orders], self.features[:orders].reshape(-1, len(parameters))
         copies = np.where(np.arange(orders) == 0, 1, 2)[:, None]
-        for step in range(steps + 1):
+        for step in range(_STEPS + 1):
             variances = self.variances(parameters, orders)
             prior = self.covariance(variances)
             damping = np.linalg.inv(np.eye(radial) + hessian @ prior)
             pull = data @ damping.mT
-            if step == steps:
+            if step == _STEPS:
                 break
             # MacKay: a variance is right where the data's pull on it is what noise would give
             seen = np.sum((pull @ atoms) ** 2, 1)
@@ -108,7 +109,7 @@ class WaveletPrior:
             rows = features[live]
             gradient = (energy - freedom) @ features / 2 - (parameters - centre) / self.spread**2
             curvature = (rows.T * weight[live]) @ rows + np.diag(self.spread**-2)
-            parameters = parameters + 1.4 * np.linalg.solve(curvature, gradient)
+            parameters = parameters + 1.4 * pace * np.linalg.solve(curvature, gradient)
         covariance = prior @ damping
         freedom = copies[:, 0] * (radial - np.trace(damping, axis1=1, axis2=2))
         return parameters, Posterior((covariance + covariance.mT) / 2, pull @ prior, freedom)

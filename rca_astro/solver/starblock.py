@@ -6,8 +6,6 @@ along their degeneracy with the PSF of an undersampled image.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from .alternation import Observations
@@ -55,8 +53,8 @@ class StarBlock:
         images = weights @ components.reshape(len(components), -1)
         return images.reshape(-1, *components.shape[1:])
 
-    def evaluate(self, components: np.ndarray, weights: np.ndarray) -> None:
-        """Draw the model at the current offsets, and take its residual."""
+    def evaluate(self, components: np.ndarray, weights: np.ndarray) -> float:
+        """Draw the model at the current offsets; give the chi-square by which it has moved."""
         factor = self.basis.factor
         self.sampler = Sampler.at(
             self.offsets, self.shape, components.shape[1:], factor, flat_kernel
@@ -67,11 +65,21 @@ class StarBlock:
         self.model = np.maximum(self.directions[:, FLUX], 0)
         before = self.residual
         self.residual = self.data - self.directions[:, FLUX] - self.sky[:, None].astype(np.float32)
-        self.moved = float(np.sum(self.weight * (self.residual - before) ** 2))
+        return float(np.sum(self.weight * (self.residual - before) ** 2))
 
     def variance(self, noise: Noise) -> np.ndarray:
         """(n_stars, n_pixels) expected variance."""
         return noise.variance(self.sky_variance, self.inverse_gain, self.model)
+
+    def noise_sample(self) -> np.ndarray:
+        """(4, n) squared residuals, sky variances, inverse gains and models of some pixels."""
+        # The bright pixels set the floor; a tenth of the rest is enough for the sky
+        pick = self.model > 0.02 * self.model.max(1, keepdims=True)
+        pick.ravel()[::11] = True
+        pick &= np.isfinite(self.sky_variance) & (self.trust[:, None] > 0.2)
+        squares = self.residual[pick] ** 2 / (1 - self.leverage[pick])
+        gain = np.broadcast_to(self.inverse_gain, pick.shape)[pick]
+        return np.array([squares, self.sky_variance[pick], gain, self.model[pick]], dtype=float)
 
     def misfit(self, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
         """Each star's mean squared residual in sigmas where it has light, and over how many pixels."""
@@ -82,26 +90,28 @@ class StarBlock:
         expected = np.sum(share * (1 - self.leverage), 1) + 1e-6
         return np.sum(share * squares, 1) / expected, expected
 
-    def weigh(self, noise: Noise, robust: bool, sky_variance: float, free: bool) -> None:
-        """Set the pixels' weights, and the projector that frees each star's own parameters."""
-        weight = 1 / self.variance(replace(noise, floor=noise.floor * 0.5))
+    def weigh(self, noise: Noise, robust: bool, restraint: np.ndarray) -> None:
+        """Set the pixels' weights, and the projector that frees each star's own parameters.
+
+        `restraint` holds the inverse prior variances of a step in flux, x and y, and of the sky.
+        """
+        weight = 1 / noise.for_fitting(self.sky_variance, self.inverse_gain, self.model)
         if robust:
             sigmas = self.residual / np.sqrt(self.variance(noise))
             weight *= pixel_trust(sigmas.reshape(-1, *self.shape), noise.correlation).reshape(
                 weight.shape
             )
-        self.weight = weight * (self.trust[:, None] / noise.correlation**1).astype(np.float32)
+        self.weight = weight * self.trust[:, None].astype(np.float32)
         weighted = self.directions * self.weight[:, None]
         normal = (weighted @ self.directions.mT).astype(float)
-        self.sky_precision = 1 / np.linalg.inv(normal + np.diag([1e-3, 1e-3, 1e-3, 1e-12]))[:, 3, 3]
-        # Loose priors keep a star with next to no data from making this singular
-        moved = 1.0 if free else 1e14
-        self.restraint = np.array([1e-2 if free else 1e14, moved, moved, 1 / sky_variance])
-        self._root = np.linalg.inv(np.linalg.cholesky(normal + np.diag(self.restraint)))
+        free_sky = np.diag(np.r_[restraint[:SKY], 1e-12])
+        self.sky_precision = 1 / np.linalg.inv(normal + free_sky)[:, SKY, SKY]
+        self._sky_restraint = restraint[SKY]
+        self._root = np.linalg.inv(np.linalg.cholesky(normal + np.diag(restraint)))
         self._projector = self._root.astype(np.float32) @ weighted
         self.leverage = np.einsum("iap,iap->ip", self._projector, self._projector)
         self.leverage = np.minimum(self.leverage / (self.weight + 1e-30), 0.9)
-        self._sky_pull = (self._root[:, :, SKY] * -self.sky[:, None] / sky_variance).astype("f4")
+        self._sky_pull = (self._root[:, :, SKY] * self.sky[:, None] * -restraint[SKY]).astype("f4")
         self.information = normal[:, FLUX, FLUX]
 
     def _project(self, stamps: np.ndarray, pull: np.ndarray | float = 0.0) -> np.ndarray:
@@ -120,6 +130,10 @@ class StarBlock:
         """(n_stars, n_samples) gradient of each star's log likelihood in its own fine PSF."""
         pulled = self._project(self.residual, self._sky_pull)
         return self._spread(pulled * self.flux[:, None].astype(np.float32))
+
+    def gradient(self, weights: np.ndarray) -> np.ndarray:
+        """(n_components, n_samples) gradient of the log likelihood in the components."""
+        return weights[self.part].T.astype(np.float32) @ self.slopes()
 
     def hessian(self, components: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The least-squares Hessian in the components, applied to `components`."""
@@ -156,3 +170,4 @@ class StarBlock:
         moved = self.offsets + step[:, [X, Y]].clip(-self.reach / 3, self.reach / 3)
         self.offsets = np.clip(moved, self.start - self.reach, self.start + self.reach)
         self.sky = self.sky + step[:, SKY]
+        self.own_sky = self.sky * (1 + self._sky_restraint / self.sky_precision)  # with no prior

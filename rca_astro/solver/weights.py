@@ -7,72 +7,76 @@ loses its variance, and with it its harmonics.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
+from scipy import special
 from scipy.linalg import lapack
 
 from .harmonics import Dictionary
 from .priors import Priors
 
-_NEGLIGIBLE = 0.01  # a harmonic's prior variance over its noise variance
+_NEGLIGIBLE = 0.02  # a harmonic's prior variance over its noise variance
+_MOST_HARMONICS = 500
 _SPREAD = 2.0  # of one component's log variances about those of all
 
 
-@dataclass(frozen=True)
 class Regression:
-    """One component's weights given their prior: a linear smoother, ready to apply."""
+    """One component's weights given their prior: a linear smoother, ready to apply.
 
-    live: np.ndarray  # indices of the harmonics that take part
-    root: np.ndarray  # (n_live, n_live); root.T @ root is their posterior covariance
-    whitened: np.ndarray  # (n_live, n_stars): root @ harmonics
-    precision: np.ndarray  # (n_stars,) of a star's own measurement, scatter included
-    scatter: np.ndarray  # (n_stars,) variance of a star about the smooth field
+    `levels` are log variances: one for each graph, then that of the scatter.
+    """
 
-    @classmethod
-    def of(
-        cls, dictionary: Dictionary, levels: np.ndarray, precision: np.ndarray, oddness: np.ndarray
-    ) -> Regression:
-        """`levels` are log variances: one for each graph, then the scatter's."""
-        scatter = np.exp(levels[-1]) * oddness
-        precision = precision / (1 + precision * scatter)
-        variance = np.r_[np.exp(levels[:-1]), 1.0][dictionary.graph_of]
-        useful = variance * dictionary.power * precision.sum() > _NEGLIGIBLE
-        live = np.flatnonzero(useful | (dictionary.graph_of < 0))
-        harmonics = dictionary.harmonics[live]
-        scaled = harmonics * np.sqrt(precision)
+    def __init__(self, dictionary: Dictionary, levels: np.ndarray, precision: np.ndarray) -> None:
+        self.dictionary, self.levels = dictionary, levels
+        self.scatter = np.exp(levels[-1])
+        self.precision = precision / (1 + precision * self.scatter)
+        self._variance = np.r_[np.exp(levels[:-1]), 1.0][dictionary.graph_of]
+        signal = self._variance * dictionary.power * self.precision.sum()
+        signal[0] = np.inf  # the constant
+        strongest = np.argsort(-signal, kind="stable")[:_MOST_HARMONICS]
+        self.live = np.sort(strongest[signal[strongest] > _NEGLIGIBLE])
+
+        scaled = dictionary.harmonics[self.live]
+        scaled *= np.sqrt(self.precision)
         normal = scaled @ scaled.T
-        normal[np.diag_indices(len(live))] *= 1 + 1e-12
-        normal[np.diag_indices(len(live))] += 1 / variance[live]
-        root = lapack.dtrtri(np.linalg.cholesky(normal), lower=1)[0]
-        return cls(live, root, root @ harmonics, precision, scatter)
+        np.fill_diagonal(normal, normal.diagonal() * (1 + 1e-12) + 1 / self._variance[self.live])
+        #: ``root.T @ root`` is the posterior covariance of the live harmonics' coefficients.
+        self.root = lapack.dtrtri(np.linalg.cholesky(normal), lower=1)[0]
+        #: The share of each harmonic's coefficient that the data determine.
+        self.freedom = np.minimum(signal, 1)
+        self.freedom[self.live] = 1 - np.sum(self.root**2, 0) / self._variance[self.live]
+        self.leverage = _share_out(self.freedom[self.live].sum(), self.precision)
 
     def solve(self, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients of the live harmonics, and the smooth field at the stars."""
-        white = self.whitened @ (self.precision * measured)
-        return white @ self.root, white @ self.whitened
+        harmonics = self.dictionary.harmonics[self.live]
+        coefficients = self.root @ (harmonics @ (self.precision * measured)) @ self.root
+        return coefficients, coefficients @ harmonics
 
-    def reweight(
-        self, dictionary: Dictionary, levels: np.ndarray, centre: np.ndarray, measured: np.ndarray
-    ) -> np.ndarray:
-        """Levels with better evidence, by MacKay's rule; they are drawn towards `centre`."""
+    def level_step(self, measured: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """A step towards levels with more evidence, by MacKay's rule, and towards `centre`."""
         pull = self.precision * (measured - self.solve(measured)[1])
-        variance = np.r_[np.exp(levels[:-1]), 1.0][dictionary.graph_of]
-        energy = variance * (dictionary.harmonics @ pull) ** 2
-        freedom = variance * dictionary.power * self.precision.sum()
-        freedom[self.live] = 1 - np.sum(self.root**2, 0) / variance[self.live]
-        leverage = self.precision * np.einsum("ji,ji->i", self.whitened, self.whitened)
-        energy, freedom = (
-            np.r_[np.bincount(dictionary.graph_of + 1, graphs)[1:], stars].clip(1e-12)
+        own = self.scatter * self.precision * (1 - self.leverage)
+        energy, freedom, firmness = (
+            np.r_[np.bincount(self.dictionary.graph_of + 1, graphs)[1:], stars.sum()].clip(1e-12)
             for graphs, stars in (
-                (energy, self.scatter @ pull**2),
-                (freedom, self.scatter @ (self.precision * (1 - leverage))),
+                (self._variance * (self.dictionary.harmonics @ pull) ** 2, self.scatter * pull**2),
+                (self.freedom, own),
+                (self.freedom**2, own**2),
             )
         )
-        ratio = np.log(energy / freedom)
-        weight = freedom * np.where(np.abs(ratio) > 1e-6, np.expm1(ratio) / (ratio + 1e-300), 1) / 2
-        step = (weight * ratio - (levels - centre) / _SPREAD**2) / (weight + _SPREAD**-2)
-        return levels + np.clip(1.3 * step, -6, 6)
+        curvature = freedom * special.exprel(np.log(energy / freedom)) / 1.3
+        # That rule crawls where a variance is below the noise; Newton's curvature does not
+        curvature *= np.maximum(firmness / freedom, 0.3)
+        slope = energy - freedom - 2 * (self.levels - centre) / _SPREAD**2
+        return np.clip(slope / (curvature + 2 / _SPREAD**2), -4, 4)
+
+
+def _share_out(freedom: float, precision: np.ndarray) -> np.ndarray:
+    """Each star's leverage on its own prediction, as if the field were equally sure everywhere."""
+    variance = freedom / precision.sum()
+    for _ in range(4):
+        variance *= freedom / np.sum(precision * variance / (1 + precision * variance))
+    return precision * variance / (1 + precision * variance)
 
 
 class Weights:
@@ -86,21 +90,16 @@ class Weights:
         self.variances = np.zeros((stars, 0))  # of those values
         self.expected = np.r_[dictionary.expected, -4.0 if priors.scatter else -50.0]
         self.levels = np.zeros((0, len(self.expected)))
-        self.oddness = np.ones(stars)  # each star's scatter over the typical one
         self.regressions: list[Regression] = []
 
-    def smooth(self) -> np.ndarray:
-        """(n_stars, n_components) values of the smooth field at the stars."""
-        return self.dictionary.harmonics.T @ self.coefficients
-
     def significance(self) -> np.ndarray:
-        """The chi-square that each component's smooth variation explains, beyond what its freedom would."""
+        """The chi-square that each component's smooth variation explains, less its freedom."""
         found = []
-        for smooth, regression in zip(self.smooth().T, self.regressions, strict=True):
+        smooth = self.coefficients.T @ self.dictionary.harmonics
+        for values, regression in zip(smooth, self.regressions, strict=True):
             precision = regression.precision
-            spread = smooth - precision @ smooth / precision.sum()
-            freedom = np.sum(regression.whitened**2 @ precision) - 1
-            found.append(precision @ spread**2 - 1 * freedom)
+            spread = values - precision @ values / precision.sum()
+            found.append(precision @ spread**2 - regression.freedom[regression.live[1:]].sum())
         return np.array(found)
 
     def centre(self) -> np.ndarray:
@@ -108,52 +107,50 @@ class Weights:
         return (self.levels.sum(0) + 0.3 * self.expected) / (len(self.levels) + 0.3)
 
     def update(
-        self, fisher: np.ndarray, gradient: np.ndarray, blur: np.ndarray, steps: int
+        self, fisher: np.ndarray, gradient: np.ndarray, blur: np.ndarray, pace: float
     ) -> None:
         """Refit, given each star's likelihood about the present values.
 
         `fisher` is (n_stars, n, n) and `gradient` (n_stars, n). `blur` (n_stars, n) is what the
         components' own uncertainty adds to the diagonal of `fisher`; it starves components that
-        fit only noise.
+        fit only noise. `pace` scales the step in the priors.
         """
         data = gradient + np.einsum("ikl,il->ik", fisher, self.values)
         own = np.einsum("ikk->ik", fisher)
         precision = np.maximum(own + blur, 1e-12)
         centre, self.regressions = self.centre(), []
-        for sweep in range(3):
+        for sweep in range(int(3)):  # Gauss-Seidel: principal components are nearly independent
             for k in range(self.values.shape[1]):
                 others = np.einsum("il,il->i", fisher[:, k], self.values)
                 measured = (data[:, k] - others + own[:, k] * self.values[:, k]) / precision[:, k]
                 if sweep == 0:
-                    self.regressions.append(
-                        self._learn(k, measured, precision[:, k], centre, steps)
-                    )
-                self._assign(k, measured, precision[:, k], sweep == 0)
+                    self.regressions.append(self._learn(k, measured, precision[:, k], centre, pace))
+                self._assign(k, measured, precision[:, k])
 
     def _learn(
-        self, k: int, measured: np.ndarray, precision: np.ndarray, centre: np.ndarray, steps: int
+        self, k: int, measured: np.ndarray, precision: np.ndarray, centre: np.ndarray, pace: float
     ) -> Regression:
-        regression = Regression.of(self.dictionary, self.levels[k], precision, self.oddness)
-        for _ in range(steps):
-            levels = regression.reweight(self.dictionary, self.levels[k], centre, measured)
+        regression = Regression(self.dictionary, self.levels[k].copy(), precision)
+        for _ in range(int(2)):
+            levels = regression.levels + pace * regression.level_step(measured, centre)
+            levels = levels.clip(-50, 12)
             if not self.priors.graph_scales:
                 levels[:-1] = 0
             if not self.priors.scatter:
                 levels[-1] = self.expected[-1]
-            self.levels[k] = levels.clip(-50, 12)
-            regression = Regression.of(self.dictionary, self.levels[k], precision, self.oddness)
+            regression = Regression(self.dictionary, levels, precision)
+        self.levels[k] = regression.levels
         return regression
 
-    def _assign(self, k: int, measured: np.ndarray, precision: np.ndarray, fresh: bool) -> None:
+    def _assign(self, k: int, measured: np.ndarray, precision: np.ndarray) -> None:
         regression = self.regressions[k]
         coefficients, smooth = regression.solve(measured)
         self.coefficients[:, k] = 0
         self.coefficients[regression.live, k] = coefficients
         trust = regression.scatter * regression.precision  # in the star's own measurement
         self.values[:, k] = smooth + trust * (measured - smooth)
-        if fresh:
-            field = np.einsum("ji,ji->i", regression.whitened, regression.whitened)
-            self.variances[:, k] = trust / precision + (1 - trust) ** 2 * field
+        field = regression.leverage / regression.precision
+        self.variances[:, k] = trust / precision + (1 - trust) ** 2 * field
 
     def add(self, coefficients: np.ndarray) -> None:
         """Start new components from (n_harmonics, n_new) coefficients."""
