@@ -3,5 +3,6 @@
 MAX_IMAGE_PIXELS = 20_000**2
 MAX_STAMP_SIZE = 129
 MAX_OVERSAMPLING = 8
+MAX_PSF_SIZE = 520  # stamp size times oversampling
 MAX_STARS = 200_000
 MAX_STAMP_PIXELS = 250_000_000  # of all stamps together
