@@ -39,7 +39,8 @@ def _against_peers(bench: Bench, scene: Scene, **labels: Any) -> list[Row]:
     count = len(scene.stars)
     degrees = bench.plan.degrees(count)
     everyone = [methods.DEFAULT, *methods.tuned_psfex(degrees, scene.telescope)]
-    everyone += methods.tuned_piff(degrees, scene.telescope, count)
+    # On a survey's stars, a higher degree helps Piff but not PSFEx.
+    everyone += methods.tuned_piff(bench.plan.degrees(count, higher=True), scene.telescope, count)
     if 2 in degrees and scene.telescope.oversampling > 1:  # the usual window can suit e better
         everyone.append(methods.PSFEX)
     if 0 in degrees:  # a constant PSF can only compete on few stars

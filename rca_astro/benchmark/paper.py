@@ -76,7 +76,7 @@ def reduction(bench: Bench) -> Result:
 def superresolution(bench: Bench) -> Result:
     """Super-resolution against SNR."""
     count = bench.plan.stars
-    degrees = bench.plan.degrees(count)
+    degrees = bench.plan.degrees(count, higher=True)
     everyone = [
         *(methods.DEFAULT, *methods.published(), methods.CONSTANT),
         *(methods.PSFEX, *methods.tuned_psfex(degrees, EUCLID)),

@@ -32,7 +32,7 @@ _QUICK_EXPERIMENTS = ("reduction", "superresolution", "field", "timing")
 _CURES = {
     "psfex": "apt-get install psfex",
     "source-extractor": "apt-get install source-extractor",
-    "piff": "pip install 'rca_astro[benchmark]'",
+    "piff": "pip install piff",
 }
 
 
@@ -92,11 +92,17 @@ def run_benchmark(
 
     setup = {"Scenes": "quick" if quick else "full"} | _environment()
     write_summary([{"Item": k, "Value": v} for k, v in setup.items()], bench.folder / "setup.csv")
-    tables = {}
+    tables, failures = {}, []
     for number, name in enumerate(names, 1):
         log.info("Experiment %d of %d: %s", number, len(names), name)
         experiment = getattr(import_module(f".{EXPERIMENTS[name]}", __package__), name)
-        tables[name] = experiment(bench).write(bench.folder, name, setup)
+        try:
+            tables[name] = experiment(bench).write(bench.folder, name, setup)
+        except (ValueError, RuntimeError) as error:  # a long run should finish what it can
+            log.error("%s has no new results: %s", name, error)
+            failures.append(error)
+    if failures:
+        raise failures[0]
     return tables
 
 

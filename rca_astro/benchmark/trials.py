@@ -44,10 +44,11 @@ class Plan:
     frames: tuple[tuple[int, int], ...] = ((2048, 500), (4096, 2000))  # width, stars
     focal_plane: tuple[int, int, int] = (6, 2048, 20_000)  # detectors a side, width, stars
 
-    def degrees(self, stars: int) -> tuple[int, ...]:
-        """The polynomial degrees worth trying on this many stars."""
+    def degrees(self, stars: int, *, higher: bool = False) -> tuple[int, ...]:
+        """The polynomial degrees worth trying on this many stars, and if `higher`, one more."""
         choices = {20: (0, 1), 70: (1, 0, 2), 1000: (2, 3)}
         degrees = next((found for most, found in choices.items() if stars <= most), (3,))
+        degrees += (max(degrees) + 1,) if higher else ()
         return degrees if self.search else degrees[:1]
 
 

@@ -36,6 +36,21 @@ def test_the_command_scores_a_users_method_and_lists_absent_peers(tiny, tmp_path
     assert (tmp_path / "superresolution.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_uneven_field_is_scored_by_region(tiny, tmp_path):
+    table = run_benchmark(tmp_path, quick=True, only="field")["field"]
+    nmse = {(row["task"], row["method"], row["region"]): row["nmse"] for row in table}
+    assert nmse["reduction", "RCA", "centre"] < nmse["reduction", "PCA", "centre"] / 3
+    assert nmse["superresolution", "RCA", "centre"] < nmse["superresolution", "RCA", "corners"]
+    assert len(list(tmp_path.glob("field_*.png"))) == 2
+
+
+def test_a_failing_experiment_spares_the_rest(tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr(paper, "field", lambda bench: int("broken"))
+    with pytest.raises(ValueError, match="broken"):
+        run_benchmark(tmp_path, quick=True, only=["field", "mosaic"])
+    assert max(Table.read(tmp_path / "mosaic.ecsv")["pixel"]) < 0.1
+
+
 def test_a_peers_fit_is_reused_until_the_scene_or_setting_changes(tmp_path):
     calls = []
 
