@@ -16,14 +16,14 @@ if TYPE_CHECKING:
 WIDTH = 11.0  # inches
 
 
-def canvas(figure: Figure | None, height: float) -> Figure:
+def canvas(figure: Figure | None, height: float, layout: Any = "constrained") -> Figure:
     """The caller's figure, or a new one from pyplot, sized for a plot."""
     if figure is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure()
     figure.set_size_inches(WIDTH, height)
-    figure.set_layout_engine("compressed")
+    figure.set_layout_engine(layout)
     return figure
 
 

@@ -17,12 +17,17 @@ if TYPE_CHECKING:
 
 _MOST_COMPONENTS = 12
 _PER_ROW = 6
+_LOCUS = {  # the columns that may show the stellar locus, best first
+    ("aperture_flux", "size"): "size (FWHM) [pixel]",
+    ("flux", "FLUX_RADIUS"): "half-light radius [pixel]",
+    ("flux", "chi2"): "reduced chi-square",
+}
 
 
 def plot_selection(field: PSFField, *, figure: Figure | None = None) -> Figure:
     """Size against magnitude, and position, of every candidate, marked by why it was left out.
 
-    Stars that came without sizes are shown by their residual in place of their size.
+    Stars that came without sizes are shown by their chi-square in place of their size.
 
     Examples
     --------
@@ -33,11 +38,8 @@ def plot_selection(field: PSFField, *, figure: Figure | None = None) -> Figure:
     stars = field.stars
     if not len(stars):
         raise ValueError("this field has no table of stars")
-    sized = {"size", "aperture_flux"} <= set(stars.colnames)
-    flux, size = (
-        np.ma.filled(stars[name].astype(float), np.nan)
-        for name in (("aperture_flux", "size") if sized else ("flux", "residual"))
-    )
+    names = next(pair for pair in _LOCUS if set(pair) <= set(stars.colnames))
+    flux, size = (np.ma.filled(stars[name].astype(float), np.nan) for name in names)
     magnitude = -2.5 * np.log10(np.where(flux > 0, flux, np.nan))
     flags = np.asarray(stars["flags"]) & ~int(ADVISORY)
     first = flags & -flags  # a star with several flags is drawn once
@@ -53,7 +55,7 @@ def plot_selection(field: PSFField, *, figure: Figure | None = None) -> Figure:
             locus.plot(magnitude[rows], size[rows], ls="", label=label, **style)
             places.plot(stars["x"][rows], stars["y"][rows], ls="", **style)
     locus.set(xlabel="instrumental magnitude", title="Candidates")
-    locus.set_ylabel("size (FWHM) [pixel]" if sized else "relative residual")
+    locus.set_ylabel(_LOCUS[names])
     if np.isfinite(used := size[first == 0]).any() and (middle := np.nanmedian(used)) > 0:
         locus.set_ylim(0, max(2.5 * middle, 1.1 * np.nanmax(used)))
     figure.legend(loc="outside right upper", frameon=False)
@@ -76,7 +78,6 @@ def plot_psf_grid(field: PSFField, *, figure: Figure | None = None) -> Figure:
     differences = images - images.mean((0, 1))
     limit = max(np.abs(differences).max(), 1e-4)
     figure = canvas(figure, 5.2)
-    figure.set_layout_engine("constrained")  # subfigures overlap when compressed
     halves = figure.subfigures(1, 2, squeeze=False)[0]
     light, signed = (half.subplots(3, 3)[::-1] for half in halves)
     for cell in np.ndindex(3, 3):
@@ -123,7 +124,7 @@ def plot_components(field: PSFField, *, figure: Figure | None = None) -> Figure:
         below.set_xlabel(f"{low:.2g} to {high:.2g}", fontsize="small")
         if column == 0:
             above.set_ylabel("component")
-            below.set_ylabel("weight over the field")
+            below.set_ylabel("weight map")
     return figure
 
 
@@ -140,7 +141,7 @@ def plot_whiskers(field: PSFField, *, figure: Figure | None = None) -> Figure:
     e1, e2, size = adaptive_moments(field.psf(**where), field.oversampling)
     if not (good := np.isfinite(size)).any():
         raise ValueError("the model has no adaptive moments: it is too narrow for its sampling")
-    figure = canvas(figure, 4.6)
+    figure = canvas(figure, 4.6, "compressed")
     sticks, sizes = figure.subplots(1, 2)
     scale = whiskers(sticks, where["x"][good], where["y"][good], (e1 + 1j * e2)[good], 1 / 12)
     field_axes(sticks, field, f"Ellipticity ({scale})")

@@ -28,7 +28,7 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff;
        max-width: 1100px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.6rem; } h2 { font-size: 1.2rem; margin: 2.2rem 0 0.2rem; }
-img { width: 100%; } p { margin: 0.3rem 0 0.6rem; } .aside, footer { color: #57606a; }
+img { max-width: 100%; } p { margin: 0.3rem 0 0.6rem; } .aside, footer { color: #57606a; }
 .verdict { padding: 0.8rem 1rem; border-left: 6px solid #6e7781; background: #f3f4f6; }
 .good { border-color: #1a7f37; background: #e8f6ec; }
 .poor { border-color: #cf222e; background: #fdeceb; }
@@ -59,7 +59,7 @@ _MODEL_PLOTS = {
 _RESIDUAL_PLOTS = {
     "Held-out stars": (
         plots.plot_gallery,
-        "Each model comes from a fit without that star. Red titles mark the two worst stars.",
+        "Each model comes from a fit without that star. Any red titles mark the two worst stars.",
     ),
     "Residuals against position and flux": (
         plots.plot_residuals,
@@ -152,7 +152,7 @@ def _section(model: object, title: str, plot: Callable[..., Any], caption: str) 
             figure = plot(model, figure=Figure())
         except (ValueError, ImportError) as error:
             return _tag("h2", title) + _tag("p", f"Not drawn: {error}", "aside")
-        figure.savefig(picture, format="png", dpi=110, metadata={"Software": None})
+        figure.savefig(picture, format="png", dpi=100, bbox_inches="tight")
     data = base64.b64encode(picture.getvalue()).decode()
     image = f'<img alt="{escape(title)}" src="data:image/png;base64,{data}">'
     return _tag("h2", title) + _tag("p", caption, "aside") + image

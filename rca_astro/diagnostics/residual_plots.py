@@ -87,7 +87,7 @@ def plot_residual_maps(field: PSFField, *, figure: Figure | None = None) -> Figu
         np.array([robust_mean(values[rows], errors[rows])[0] for rows in cells])
         for values, errors, _ in (shape_residuals(stars, name) for name in SHAPES)
     )
-    figure = canvas(figure, 3.7)
+    figure = canvas(figure, 3.7, "compressed")
     sticks, sizes, stacked = figure.subplots(1, 3, width_ratios=[5, 5, 4])
     scale = whiskers(sticks, x, y, e1 + 1j * e2, 1 / 8)
     field_axes(sticks, field, rf"$\delta e$ ({scale})")

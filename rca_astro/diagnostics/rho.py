@@ -58,7 +58,9 @@ def rho_statistics(field: PSFField, *, n_bins: int = 8) -> Table:
     stars, e = stars[good], (model.e1 + 1j * model.e2)[good]
     x, y = np.array(stars["x"], float), np.array(stars["y"], float)
     if len(stars) < _JACKKNIFE_SETS or not (extent := float(np.hypot(np.ptp(x), np.ptp(y)))):
-        raise ValueError(f"rho statistics need {_JACKKNIFE_SETS} held-out stars, spread over the field")
+        raise ValueError(
+            f"rho statistics need {_JACKKNIFE_SETS} held-out stars, spread over the field"
+        )
 
     de, q = np.array(stars["de1"] + 1j * stars["de2"]), e * np.array(stars["dsize"])
     # No star counts for much more than a typical one, whose error the scatter limits.

@@ -58,7 +58,7 @@ def held_out_rows(field: PSFField, stars: Stars) -> list[np.ndarray]:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """Hide a refit's messages: they speak of a model that the user never gets."""
     package = logging.getLogger("rca_astro")
     level = package.level
@@ -75,7 +75,7 @@ def refit_without(stars: Stars, rows: np.ndarray, fitter: Fitter) -> PSFField:
     """The fit of the usable stars other than `rows`."""
     kept = usable(stars.flags)
     kept[rows] = False
-    with _quiet():
+    with quiet():
         return fitter.fit(stars[kept])
 
 

@@ -181,7 +181,7 @@ def judge(table: Table, checks: Table, outliers: float) -> dict[str, Any]:
     else:
         verdict = "good"
         text = (
-            f"{tested} show no error beyond tolerance: {sizes}, "
+            f"{tested} pass every check: {sizes}, "
             f"e1 {figures['de1']:+.3f}, e2 {figures['de2']:+.3f}, chi-square {figures['chi2']:.2f}"
         )
     summary = f"The fit is {verdict}: {text}."

@@ -7,7 +7,7 @@ import logging
 import numpy as np
 from scipy import ndimage
 
-from ..diagnostics.validation import _quiet as quiet
+from ..diagnostics.validation import quiet
 from ..field import PSFField
 from ..rca import RCA
 from ..starfit import fit_stars
