@@ -32,16 +32,23 @@ def chunks(count: int, size: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, max(count, 1), step)]
 
 
-def detect(
-    data: np.ndarray, error: np.ndarray, sigma: float, threshold: float, *, sharpen: bool = True
-) -> np.ndarray:
-    """(n, 2) peaks of the image smoothed by `sigma`, the most significant first.
-
-    With `sharpen`, the local level is taken off, which parts sources from the wings of others.
-    """
+def detect(data: np.ndarray, error: np.ndarray, sigma: float, threshold: float) -> np.ndarray:
+    """(n, 2) peaks of the image filtered to the scale `sigma`, the most significant first."""
     score = ndimage.gaussian_filter(data / error, sigma, truncate=3)
-    if sharpen:
-        score -= ndimage.uniform_filter(score, int(6 * sigma) | 1)
+    # Taking off the local level parts sources from the wings of others.
+    score -= ndimage.uniform_filter(score, int(6 * sigma) | 1)
+    return _peaks(score, sigma, threshold)
+
+
+def detect_any_size(frame: Frame, threshold: float) -> np.ndarray:
+    """Like `detect`, for sources of unknown size. Binning by two makes it quick."""
+    ny, nx = (n - n % 2 for n in frame.data.shape)
+    corners = [(slice(y, ny, 2), slice(x, nx, 2)) for y, x in np.ndindex(2, 2)]
+    binned = np.sum([frame.data[at] / frame.error[at] for at in corners], 0) / 2
+    return 2 * _peaks(ndimage.gaussian_filter(binned, 0.7), 0.7, threshold) + 0.5
+
+
+def _peaks(score: np.ndarray, sigma: float, threshold: float) -> np.ndarray:
     # Measured as well as predicted, since resampling correlates the noise.
     sample = score.ravel()[:: score.size // 200_000 | 1]
     noise = max(mad_std(sample), 0.7 / (2 * np.sqrt(np.pi) * sigma))
@@ -112,7 +119,8 @@ def _moments(
         "size_error": np.sqrt(2 - 4 * seen + 4 * seen**2) / (4 * seen * (1 - seen) * snr),
         "e1": ((xx - yy) / trace / (1 - seen)).clip(-2, 2),
         "e2": (2 * cross / trace / (1 - seen)).clip(-2, 2),
-        "spike": (FWHM_PER_SIGMA**2 * (trace - split) / 2 < _THINNEST**2) | _bare(frame, xy),
+        "spike": (FWHM_PER_SIGMA**2 * (trace - split) / 2 < _THINNEST**2)
+        | _bare(frame, np.round(xy) + centre),
         "settled": np.hypot(dx, dy) < 0.1 * window,
     }
 

@@ -76,10 +76,7 @@ def _pixel_flags(frame: Frame, xy: np.ndarray, fwhm: float) -> np.ndarray:
 
 def _measure_fwhm(frame: Frame, listed: StarList | None) -> float | None:
     """The stars' FWHM, with nothing assumed of it; None if nothing looks like a star."""
-    if listed:
-        xy = detect.recentre(frame, listed.xy, 3)
-    else:
-        xy = detect.detect(frame.data, frame.error, 1.5, 2 * DETECTION, sharpen=False)
+    xy = detect.recentre(frame, listed.xy, 3) if listed else detect.detect_any_size(frame, FAINTEST)
     sources = detect.measure_any_size(frame, xy[:30_000])
     sources = sources[~detect.repeats(detect.positions_of(sources), sources["size"] / 2)]
     flags = _pixel_flags(frame, detect.positions_of(sources), 2.0)
@@ -172,6 +169,7 @@ def _choose(
     flags = _pixel_flags(frame, xy, fwhm)
     judged = (flags == 0) & np.array(sources["snr"] >= faintest)
     locus = find_locus(sources, judged, (fwhm / slack, fwhm * slack))
+    locus = locus or find_locus(sources, judged)
     if select:
         flags[judged] = _shape_flags(sources, locus, judged & ~sources["spike"])[judged]
     sources["flags"] = flags
@@ -252,6 +250,9 @@ def search(
     sources = listed.measure(frame, width) if listed else detections
     locus = _choose(frame, sources, width, 1.7 if fwhm else 1.2, faintest, select)
     width = locus.fwhm if locus else width
+    if fwhm and not fwhm / 2 < width < 2 * fwhm:
+        message = f"no source has a FWHM near {fwhm:g} pixels: those near {width:.2f} are taken"
+        warnings.warn(message, RCAWarning, stacklevel=3)
 
     snr, flags = np.array(sources["snr"]), sources["flags"]
     if listed:

@@ -21,7 +21,7 @@ _FAR = 1e6  # pixels: off any image
 def _values(name: str, source: Any, table: Table) -> np.ndarray:
     source = find_column(table, source) if isinstance(source, str) else source
     try:
-        values = np.asarray(np.ma.asarray(source).astype(float).filled(np.nan))
+        values = np.asarray(np.ma.filled(np.ma.asarray(source).astype(float), np.nan))
     except ValueError:
         raise ValueError(f"the coordinate {name!r} must hold numbers") from None
     if values.shape not in ((), (len(table),)):

@@ -62,6 +62,8 @@ class _Mixture:
     def __init__(self, xy: np.ndarray, shapes: np.ndarray, errors: np.ndarray, snr: np.ndarray):
         self.xy, self.shapes, self.errors = xy, shapes, errors
         self.say = np.log10(snr.clip(6, 1000) / 5) ** 2  # stars stand out at the bright end
+        # Too wide and round to be cosmic rays
+        self.celestial = (shapes[:, 0] > np.log(1.65)) & (np.hypot(*shapes[:, 1:].T) < 0.15)
         self.apart = [column[:, None] - column for column in shapes.T.astype(np.float32)]
         level = np.log(snr.clip(5, 1000)).astype(np.float32)
         self.peers = np.exp(-0.5 * ((level[:, None] - level) / 0.6) ** 2)
@@ -69,7 +71,7 @@ class _Mixture:
         self.peers /= self.peers.sum(1, keepdims=True) + 1
         distance = sum((d / float(w)) ** 2 for d, w in zip(self.apart, _SMOOTHING, strict=True))
         volume = float((2 * np.pi) ** 1.5 * _SMOOTHING.prod())
-        self.alike = self.peers * np.exp(-0.5 * distance.clip(0, 100)) / volume
+        self.alike = self.peers * np.exp(-0.5 * np.minimum(distance, 100)) / volume
 
     def seeds(self, allowed: np.ndarray) -> list[int]:
         """`allowed` sources at which others crowd, more than at the sizes just below and above."""
@@ -117,11 +119,12 @@ class _Mixture:
         gain = self.say @ np.log((star + other) / (self.alike.sum(1) + _RAREST))
         # Galaxies can gain a little each, and are many; stars gain much each. Beyond that, stars
         # are alike, are seldom far from round, and have nothing from the sky narrower than them.
-        narrower = self.say @ (offsets[:, 0] < -CLIP * np.sqrt(variance[:, 0]))
-        elongation = np.hypot(*np.average(self.shapes[:, 1:], 0, chance))
         looseness = (scatter / _WIDEST) ** 2
-        evidence = gain * (1 - 0.75 * looseness[0]) / np.sqrt(1 + self.say @ chance)
-        evidence -= 6 * looseness.mean() + 3 * elongation + 0.6 * np.log1p(narrower)
+        elongation = np.hypot(*np.average(self.shapes[:, 1:], 0, chance))
+        narrower = self.say * (offsets[:, 0] < -CLIP * np.sqrt(variance[:, 0]))
+        evidence = gain * (1 - looseness[0] / 2) / np.sqrt(1 + self.say @ chance)
+        evidence -= looseness.sum() + 3 * elongation
+        evidence -= 0.3 * np.log1p(narrower.sum()) + np.log1p(narrower @ self.celestial)
         return _Fit(evidence, chance, members, coefficients, scatter)
 
 

@@ -124,7 +124,10 @@ def make_frame(exposure: Exposure, fwhm: float | None, notes: list[str]) -> Fram
     # The floor lets an image with no noise through. No few hot pixels can set it.
     rank = -min(10, good.size)
     floor = 1e-5 * (float(np.partition(good, rank)[rank]) - middle)
-    scale = max(float(np.percentile(abs(sample - middle), 68)), floor) or float(np.ptp(good))
+    distance = abs(sample - middle)
+    if np.mean(distance == 0) > 0.5 and distance.any():  # whole counts, and a sky of under one
+        floor = max(floor, min(0.5 * float(distance[distance > 0].min()), 5e3 * floor))
+    scale = max(float(np.percentile(distance, 68)), floor) or float(np.ptp(good))
     del good, sample
     data = ((exposure.data - middle) / scale).astype(np.float32, copy=False)
 

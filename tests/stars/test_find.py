@@ -178,6 +178,18 @@ def test_an_image_without_noise():
     np.testing.assert_allclose(stars.positions[rows_at(stars, xy)], xy, atol=1e-3)
 
 
+def test_a_sky_of_less_than_one_count():
+    light, xy, _ = star_field(count=3)
+    stars = find_stars(np.random.default_rng(0).poisson(light / 30 + 0.02))
+    assert usable(stars.flags[rows_at(stars, xy)]).all() and len(stars) == len(xy)
+
+
+def test_a_wrong_fwhm_is_not_taken_on_trust():
+    with pytest.warns(RCAWarning, match=r"no source has a FWHM near 9 pixels"):
+        stars = find_stars(observe(star_field(count=3)[0]), fwhm=9)
+    assert stars.meta["fwhm"] == pytest.approx(3.08, rel=0.05)
+
+
 def test_options_are_obeyed():
     light, xy, _ = star_field()
     stars = find_stars(observe(light), stamp_size=16, max_stars=5, fwhm=2.5)
