@@ -116,7 +116,7 @@ def assess(field: PSFField, stars: Stars, trials: list[tuple[np.ndarray, PSFFiel
     core = Core.of(field, stars)
     parts = [measure(refit, stars[rows], core) for rows, refit in trials]
     for part, (rows, _) in zip(parts, trials, strict=True):
-        part.table.add_column(rows, name="row", index=0)
+        part.table["row"] = rows
 
     table = vstack([part.table for part in parts])
     needed = ["chi2", "residual", *(f"d{name}{end}" for name in SHAPES for end in ("", "_error"))]
