@@ -87,10 +87,11 @@ class Scene:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Changes with the scene, but not with the rounding of another linear algebra library."""
-        sums = (np.mean(np.square(a, dtype=float)) for a in (self.stars.stamps, self.positions))
-        parts = self.telescope, self.stars.stamps.shape, self.reach, [f"{s:.4e}" for s in sums]
-        return repr(parts)
+        """A digest of all that a method is given and asked for."""
+        digest = hashlib.sha256(repr((self.telescope, self.reach)).encode())
+        for array in (self.stars.stamps, self.stars.error, self.stars.positions, self.positions):
+            digest.update(np.asarray(array, np.float32).tobytes())
+        return digest.hexdigest()
 
 
 @dataclasses.dataclass

@@ -7,14 +7,24 @@ the shift and the decimation are then one exact matrix along each axis. The resu
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from functools import lru_cache
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 NOLL = np.arange(4, 23)  # defocus to secondary spherical aberration
 STRUT_ANGLE = 20.0  # degrees, so that no spike lies along a row or a column
 SAMPLES_PER_CYCLE = 2.5  # of the light's highest frequency
 _MASK_SAMPLES = 512  # across the mirror
+
+
+_libraries = lru_cache(ThreadpoolController)
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """BLAS rounds differently on several threads, and a seed must fix every bit."""
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 @lru_cache(maxsize=8)

@@ -332,11 +332,12 @@ class Telescope:
         images = np.empty((len(x), dy.shape[1], dx.shape[1]))
         if len(x):
             grid = self._grid(max(np.abs(dx).max(), np.abs(dy).max()), nm.min())
+            jitter = self.jitter / self.pixel_scale
             count = max(_BLOCK_SAMPLES // grid.size**2, 1)
             for block in (slice(start, start + count) for start in range(0, len(x), count)):
-                light = self._light(x[block, 0], y[block, 0], nm[block], share[block], grid)
-                jitter = self.jitter / self.pixel_scale
-                images[block] = optics.detect(light, grid, jitter, dx[block], dy[block])
+                with optics.one_thread():
+                    light = self._light(x[block, 0], y[block, 0], nm[block], share[block], grid)
+                    images[block] = optics.detect(light, grid, jitter, dx[block], dy[block])
         return images.reshape(*lead, *images.shape[1:])
 
     @property

@@ -69,6 +69,14 @@ def test_a_peers_fit_is_reused_until_the_scene_or_setting_changes(tmp_path):
     assert len(calls) == 4
 
 
+def test_one_faint_pixel_makes_another_scene():
+    scene = paper.undersampled(3, 40)
+    stamps = scene.stars.stamps.copy()
+    stamps[0, 0, 0] += 0.01
+    other = dataclasses.replace(scene, stars=scene.stars.replace(stamps=stamps))
+    assert other.fingerprint != scene.fingerprint == paper.undersampled(3, 40).fingerprint
+
+
 def test_a_failing_method_is_recorded(tmp_path):
     row = Bench(tmp_path).trial(paper.undersampled(3, 40), Method("bad", lambda *_: 1 / 0)).row
     assert row["status"] == "failed: division by zero"
