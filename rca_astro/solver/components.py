@@ -52,6 +52,16 @@ class Components:
         """The hyperparameters typical of a component after the mean."""
         return (self.parameters[1:].sum(0) + self._first) / len(self.parameters)
 
+    def _others(self, k: int, orders: int) -> np.ndarray:
+        """The covariance, order by order, of the profiles of every component but `k`."""
+        profiles = self.coefficients[:, :orders].copy()
+        profiles[0, 0] = profiles[k] = 0  # the round part of the mean is no aberration
+        sizes = np.sum(profiles**2, (1, 2, 3))
+        shares = sizes**0.25  # strong components are better known, but must not drown the rest
+        profiles *= np.sqrt(shares / (shares.sum() * sizes + 1e-300))[:, None, None, None]
+        profiles = profiles.transpose(1, 0, 2, 3).reshape(orders, -1, profiles.shape[-1])
+        return profiles.mT @ profiles
+
     def add(self, levels: np.ndarray, parameters: np.ndarray) -> None:
         """Append blank components, with these hyperparameters but for their overall `levels`."""
         count = len(levels)
@@ -108,7 +118,12 @@ class Components:
                 if k == m == 0:
                     data[0, 0] += firmness * (gauge @ old[0, 0, 0]) * gauge
             self.parameters[k], posterior = (self.prior if k else self._mean_prior).reweight(
-                self.parameters[k], centre if k else self._first, full, data, pace
+                self.parameters[k],
+                centre if k else self._first,
+                full,
+                data,
+                self._others(k, orders),
+                pace,
             )
             inverse[k, :orders], solution[k, :orders] = posterior.covariance, posterior.mean
             self.freedom[k] = max(posterior.freedom.sum() - 3, 0)

@@ -155,6 +155,6 @@ class DefaultSteps:
             images * self.oversampling**2 / images[0].sum(),
             self.weights.dictionary.weight_map(coefficients),
             self.stars.gather("trust"),
-            shape_errors(self.components, self.weights, self._mixing),
+            shape_errors(self.components, self.weights, self._mixing, self.stars.shares()),
             info,
         )

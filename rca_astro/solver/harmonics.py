@@ -76,16 +76,16 @@ def _graphs(points: np.ndarray, labels: tuple[int, ...]) -> list[Graph]:
         return {axis: along(axis, scale * field, cut) for axis in (0, 1)} if field > 0 else {}
 
     graphs = [
-        _graph(points, plane(scale, cut), cut, 4 * np.log(min(scale / 0.7, 1)))
+        _graph(points, plane(scale, cut), cut, 4 * np.log(min(scale / 0.7, 1)) + 1.5 * (scale > 1))
         for scale, cut in _SPATIAL
         if field > 0 and scale * np.sqrt(len(points)) > 1.5  # no finer than the stars can follow
     ]
     for axis in np.flatnonzero(span[2:] > 0) + 2:
         if axis in labels:
             graphs.append(_graph(points, {axis: (np.unique(points[:, axis]), 0.1)}, 0.5, -1.0))
-            if 1:
-                steps = plane(0.7, 0.01) | {axis: (np.unique(points[:, axis]), 0.1)}
-                graphs.append(_graph(points, steps, 0.01, -4.0))
+            # A step in focus acts through the local aberrations, so its effect varies too
+            steps = plane(0.7, 0.01) | {axis: (np.unique(points[:, axis]), 0.1)}
+            graphs.append(_graph(points, steps, 0.01, -4.0))
             continue
         for scale, expected in ((1.0, 0.0), (0.25, -5.0), (0.06, -9.0)):
             line = {axis: along(axis, scale * span[axis], 1e-5)}

@@ -31,20 +31,23 @@ class WaveletPrior:
     """Turns a component's hyperparameters into the variances of all its wavelets.
 
     The first hyperparameter is the log of the overall level; zeros for the rest give the pattern
-    typical of aberrated optics and of seeing, in units of the FWHM.
+    typical of aberrated optics and of seeing, in units of the FWHM: flat out to the first ring,
+    then falling steeply in radius, in angular order, and beyond the diffraction limit. Only the
+    round part of the mean has the broad wings of a PSF.
     """
 
     def __init__(self, basis: RingBasis, fwhm: float, priors: Priors, mean: bool) -> None:
         self.atoms, scale, radius = basis.wavelets(priors.band_limit)
         order = np.arange(basis.orders)[:, None]
         fine = np.minimum(SCALES[scale] * basis.band * fwhm, 2.5) - 1.2
-        far = np.log1p((radius / (1.2 * fwhm)) ** 4) / 4
+        far = np.log1p((radius / (1.4 * fwhm)) ** 4) / 4
         high = np.log1p((order / 3.5) ** 4) / 4
         spiky = far * np.minimum(high, 1.3)
         round_ = order == 0
-        base = -10 * far - 5 * high + 3.6 * spiky - fine * (0.5 + 1.7 * fine + 4 * far)
+        base = 3.6 * spiky - 5 * high - far * (11 + 2 * fine) - fine * (0 + 2.5 * fine)
         if mean:
-            base = base + round_ * (4.2 + 2.2 * fine - far * (1 + 2 * fine))
+            halo = 4.2 - far * (10.5 + 6 * fine) + 1.7 * fine * (1 - fine)
+            base = np.where(round_, halo, base)
 
         zones = [
             np.exp(-0.5 * ((np.log1p((radius / fwhm) ** 2) - at) / 0.7) ** 2) for at in range(6)
@@ -65,15 +68,20 @@ class WaveletPrior:
         self.spread = np.array([10.0] + [spread for spread, each in groups for _ in each])
         columns = [np.broadcast_to(f, base.shape) for _, each in groups for f in each]
         self.base, self.features = base, np.stack([np.ones_like(base), *columns], -1)
+        self._energies = np.sum(self.atoms**2, 1) * ~round_ * priors.sparsity
 
     def variances(self, parameters: np.ndarray, orders: int) -> np.ndarray:
         """(orders, n_atoms) variances."""
         return np.exp(self.base[:orders] + self.features[:orders] @ parameters)
 
-    def covariance(self, variances: np.ndarray) -> np.ndarray:
-        """The prior covariance of the Fourier-Bessel coefficients of each order."""
-        atoms = self.atoms[: len(variances)]
-        return (atoms * variances[:, None]) @ atoms.mT
+    def covariance(self, variances: np.ndarray, others: np.ndarray | float = 0.0) -> np.ndarray:
+        """The prior covariance of the Fourier-Bessel coefficients of each order.
+
+        `others`, of unit trace, is that of the other components. All mix the same few
+        aberrations, so their radial profiles get as much variance again as the wavelets.
+        """
+        atoms, energies = self.atoms[: len(variances)], self._energies[: len(variances)]
+        return (atoms * variances[:, None]) @ atoms.mT + others * np.vdot(variances, energies)
 
     def reweight(
         self,
@@ -81,6 +89,7 @@ class WaveletPrior:
         centre: np.ndarray,
         hessian: np.ndarray,
         data: np.ndarray,
+        others: np.ndarray,
         pace: float,
     ) -> tuple[np.ndarray, Posterior]:
         """Raise the evidence for the likelihood ``exp(data . c - c . hessian . c / 2)``.
@@ -92,7 +101,7 @@ class WaveletPrior:
         copies = np.where(np.arange(orders) == 0, 1, 2)[:, None]
         for step in range(_STEPS + 1):
             variances = self.variances(parameters, orders)
-            prior = self.covariance(variances)
+            prior = self.covariance(variances, others)
             damping = np.linalg.inv(np.eye(radial) + hessian @ prior)
             pull = data @ damping.mT
             if step == _STEPS:

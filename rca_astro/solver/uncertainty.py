@@ -31,11 +31,13 @@ def shape_gradients(psf: np.ndarray, sigma: float) -> np.ndarray:
     return np.array(gradients)
 
 
-def shape_errors(components: Components, weights: Weights, mixing: np.ndarray) -> WeightMap:
+def shape_errors(
+    components: Components, weights: Weights, mixing: np.ndarray, shares: np.ndarray
+) -> WeightMap:
     """Posterior draws of the error in size, e1 and e2, as (3 * n_draws) functions of position.
 
     The posteriors belong to the components as they were last solved for: `mixing` times those
-    are the present ones.
+    are the present ones. `shares` are the stars' parts of the information.
     """
     basis, rng = components.basis, np.random.default_rng(0)
     gradients = shape_gradients(components.images[0], components.window * basis.factor)
@@ -50,6 +52,9 @@ def shape_errors(components: Components, weights: Weights, mixing: np.ndarray) -
     for regression, response in zip(weights.regressions, responses, strict=True):
         draws = regression.root.T @ _signs(rng, len(regression.live))
         errors[regression.live] += draws[:, None] * response[:, None]
+    # The posteriors leave out undetected components and the priors' own errors, which matter
+    # most for few stars. This factor restores the coverage on simulations.
+    errors *= 1.1 * np.sqrt(1 + 15 * np.sum(shares**2))
     return weights.dictionary.weight_map(errors.reshape(len(errors), -1))
 
 

@@ -88,7 +88,7 @@ class Weights:
         self.coefficients = np.zeros((harmonics, 0))  # the paper's alpha
         self.values = np.zeros((stars, 0))  # at the stars, with their own scatter
         self.variances = np.zeros((stars, 0))  # of those values
-        self.expected = np.r_[dictionary.expected, -4.0 if priors.scatter else -50.0]
+        self.expected = np.r_[dictionary.expected, -5.0 if priors.scatter else -50.0]
         self.levels = np.zeros((0, len(self.expected)))
         self.regressions: list[Regression] = []
 
