@@ -22,7 +22,7 @@ _TITLES = {
     "pixel": "Pixel error, no star",
     "e": "Ellipticity error, no star",
     "size": "Size error, no star",
-    "plain_e": "Unweighted ellipticity error, no star",
+    "plain_e": "Unweighted e error, no star",
 }
 _STYLES = {
     "RCA": ("black", "o"),
