@@ -229,13 +229,18 @@ class PSFField:
         sigma = np.moveaxis(np.sqrt(np.mean(draws**2, -1)), -1, 0)
         return dict(zip(("size", "e1", "e2"), sigma, strict=True))
 
-    def fwhm(self, x: float, y: float, **coordinates: float) -> float:
+    def fwhm(self, x: ArrayLike, y: ArrayLike, **coordinates: ArrayLike) -> np.ndarray:
         """The full width at half maximum in pixels, pixel response included.
 
         Parameters
         ----------
-        x, y, **coordinates : float
+        x, y, **coordinates : float or array-like
             As for `psf`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shaped like the positions.
 
         Examples
         --------
@@ -248,13 +253,13 @@ class PSFField:
         return fwhm(self, x, y, **coordinates)
 
     def encircled_energy(
-        self, x: float, y: float, radius: ArrayLike, **coordinates: float
+        self, x: ArrayLike, y: ArrayLike, radius: ArrayLike, **coordinates: ArrayLike
     ) -> np.ndarray:
         """The share of the PSF image's flux within circles about its centre.
 
         Parameters
         ----------
-        x, y, **coordinates : float
+        x, y, **coordinates : float or array-like
             As for `psf`.
         radius : float or array-like
             In pixels.
@@ -262,7 +267,7 @@ class PSFField:
         Returns
         -------
         numpy.ndarray
-            Shaped like `radius`. Light beyond the PSF image is not counted in the total.
+            The arguments broadcast. Light beyond the PSF image is not counted in the total.
 
         Examples
         --------
@@ -275,7 +280,7 @@ class PSFField:
         return encircled_energy(self, x, y, radius, **coordinates)
 
     def to_galsim(
-        self, x: float, y: float, wcs: Any = None, **coordinates: float
+        self, x: float, y: float, wcs: Any = None, *, gsparams: Any = None, **coordinates: float
     ) -> galsim.GSObject:
         """The PSF as a GalSim profile. Draw it with ``method="no_pixel"``.
 
@@ -283,8 +288,10 @@ class PSFField:
         ----------
         x, y, **coordinates : float
             As for `psf`: 0-based, unlike GalSim's own positions.
-        wcs : galsim.BaseWCS, optional
+        wcs : galsim.BaseWCS or astropy.wcs.WCS, optional
             Gives the profile in world coordinates; without it, it is in pixels.
+        gsparams : galsim.GSParams, optional
+            Passed on to the profile.
 
         Examples
         --------
@@ -295,15 +302,19 @@ class PSFField:
         """
         from .interop.galsim_profile import to_galsim
 
-        return to_galsim(self, x, y, wcs, **coordinates)
+        return to_galsim(self, x, y, wcs, gsparams=gsparams, **coordinates)
 
-    def to_image_psf(self, x: float, y: float, **coordinates: float) -> ImagePSF:
+    def to_image_psf(
+        self, x: float, y: float, *, oversampling: int | None = None, **coordinates: float
+    ) -> ImagePSF:
         """The PSF at one point, as a photutils ``ImagePSF``.
 
         Parameters
         ----------
         x, y, **coordinates : float
             As for `psf`.
+        oversampling : int, optional
+            Of the result; see :doc:`/photutils` for the default.
 
         Examples
         --------
@@ -313,7 +324,7 @@ class PSFField:
         """
         from .interop.conversions import to_image_psf
 
-        return to_image_psf(self, x, y, **coordinates)
+        return to_image_psf(self, x, y, oversampling=oversampling, **coordinates)
 
     def to_gridded_psf(
         self, shape: tuple[int, int] | None = None, **options: Any

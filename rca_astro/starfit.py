@@ -30,7 +30,9 @@ class StarFit:
     variance: np.ndarray  # (n_stars, ny, nx); inf where masked
 
 
-def _fit_blocks(field: PSFField, stars: Stars, seen: Survey) -> Iterator[StarFit]:
+def _fit_blocks(
+    field: PSFField, stars: Stars, seen: Survey, careful: np.ndarray
+) -> Iterator[StarFit]:
     floor = field.meta.get("solver", {}).get("accuracy_floor", 0.0)
     positions = np.nan_to_num(stars.positions, posinf=0, neginf=0)
     known = {
@@ -45,6 +47,7 @@ def _fit_blocks(field: PSFField, stars: Stars, seen: Survey) -> Iterator[StarFit
         found = fit_photometry(
             psfs.astype(np.float32), field.oversampling, data, seen.sky_variance[part],
             seen.inverse_gain[part], seen.offsets[part], max(1.5, seen.fwhm / 2), floor,
+            careful[part],
         )  # fmt: skip
         good = np.isfinite(found.variance)
         pixels = good.sum((1, 2))
@@ -68,7 +71,7 @@ def _fit_blocks(field: PSFField, stars: Stars, seen: Survey) -> Iterator[StarFit
 
 def fit_stars(field: PSFField, stars: Stars) -> StarFit:
     """Fit the flux, position and sky of every star, flagged or not, with the field's PSF."""
-    parts = list(_fit_blocks(field, stars, survey(stars)))
+    parts = list(_fit_blocks(field, stars, survey(stars), np.ones(len(stars), bool)))
     return StarFit(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(StarFit)))
 
 
@@ -78,7 +81,7 @@ def star_table(
     """The table of every candidate that `PSFField.stars` holds."""
     rows = [
         np.c_[p.positions, p.flux, p.flux_error, p.sky, p.chi2, p.residual]
-        for p in _fit_blocks(field, stars, seen)
+        for p in _fit_blocks(field, stars, seen, usable(flags))
     ]
     x, y, flux, error, sky, chi2, residual = np.concatenate(rows).T
     own = {

@@ -92,12 +92,12 @@ class Components:
         pixel_weights: np.ndarray,
         blur: np.ndarray,
         pace: float,
-    ) -> int:
-        """Reweight the priors, then solve; give the number of Hessian products taken.
+    ) -> None:
+        """Reweight the priors, then solve.
 
         `gradient` and `hessian` are those of the data in the fine images. `pixel_weights` are the
         stamps' summed weights for each component, and `blur` the share that the uncertainty of
-        its weights adds to them.
+        its weights adds to them. `pace` scales the step in the priors.
         """
         basis, count, top = self.basis, len(self.images), max(self.orders)
         radial = self.coefficients.shape[-1]
@@ -135,11 +135,10 @@ class Components:
             return basis.analyse(hessian(basis.synthesise(direction)), top) - direction @ rough
 
         residual = -excess(solution - old)
-        taken = _refine(solution, residual, excess, inverse, _TOLERANCE * self.freedom.sum())
+        _refine(solution, residual, excess, inverse, _TOLERANCE * self.freedom.sum())
         self.coefficients = basis.zeros(count)
         self.coefficients[:, :top] = solution
         self.images = self.solved = basis.synthesise(solution)
-        return taken + 1
 
 
 def _refine(
@@ -149,7 +148,7 @@ def _refine(
     inverse: np.ndarray,
     enough: float,
     most: int = 30,
-) -> int:
+) -> None:
     """Conjugate gradients, in place, on the matrix ``inv(inverse) + excess``.
 
     `inverse` is singular where the prior allows nothing, so the product of its inverse with the
@@ -159,15 +158,14 @@ def _refine(
     size = np.vdot(residual, direction)
     for taken in range(most):
         if size <= 1e-3 * enough:
-            return taken
+            return
         product = carried + excess(direction)
         step = size / np.vdot(direction, product)
         solution += step * direction
         if step * size <= enough and taken:
-            return taken + 1
+            return
         residual = residual - step * product
         smoothed = residual @ inverse
         previous, size = size, np.vdot(residual, smoothed)
         direction = smoothed + size / previous * direction
         carried = residual + size / previous * carried
-    return most

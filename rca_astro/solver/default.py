@@ -84,7 +84,7 @@ class DefaultSteps:
         stars, weights, old = self.stars, self._all_weights(), self.components.images
         shares = stars.shares()
         self._power, doubt = shares @ weights**2, np.r_[0, shares @ self.weights.variances]
-        self.products = self.components.update(
+        self.components.update(
             stars.total(lambda block: block.gradient(weights)).reshape(old.shape),
             lambda images: stars.total(lambda b: b.hessian(images, weights)).reshape(old.shape),
             stars.pixel_weights(weights**2),
@@ -109,8 +109,7 @@ class DefaultSteps:
     def _tidy(self, fisher: np.ndarray, shares: np.ndarray) -> None:
         """Drop components with no smooth signal, and turn the rest to principal components."""
         weights = self.weights
-        self.energy = weights.significance()
-        keep = self.energy > _SIGNIFICANT
+        keep = weights.significance() > _SIGNIFICANT
         if self.round > 2 and 0 < self._added <= np.count_nonzero(~keep):
             self._growing = False
         shift = shares @ weights.values

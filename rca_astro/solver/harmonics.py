@@ -80,7 +80,7 @@ def _graphs(points: np.ndarray, labels: tuple[int, ...]) -> list[Graph]:
         for scale, cut in _SPATIAL
         if field > 0 and scale * np.sqrt(len(points)) > 1.5  # no finer than the stars can follow
     ]
-    for axis in np.flatnonzero(span[2:] > 0) + 2:
+    for axis in (np.flatnonzero(span[2:] > 0) + 2).tolist():
         if axis in labels:
             graphs.append(_graph(points, {axis: (np.unique(points[:, axis]), 0.1)}, 0.5, -1.0))
             # A step in focus acts through the local aberrations, so its effect varies too

@@ -37,6 +37,16 @@ class Noise:
         random = self.sky * sky + model * (inverse_gain + self.photons)
         return self.correlation * random + (0.5 * self.floor * model) ** 2
 
+    def for_judging(
+        self, sky: np.ndarray, inverse_gain: np.ndarray, model: np.ndarray
+    ) -> np.ndarray:
+        """The variance against which a pixel or a star is found odd.
+
+        It is lenient on the star's own light. Otherwise the brightest stars, which alone show
+        what the model still lacks, would be shut out before it could learn from them.
+        """
+        return self.variance(sky, inverse_gain, model) + (0.05 * model) ** 2
+
     def refit(
         self,
         squares: np.ndarray,

@@ -34,10 +34,12 @@ def fit_photometry(
     start: np.ndarray,
     reach: float,
     floor: float,
+    careful: np.ndarray,
 ) -> Photometry:
     """Gauss-Newton from offsets `start`, which move by at most `reach` pixels.
 
     `floor` is the relative accuracy of the PSF. It enters the weights, not the variance returned.
+    Stars that are not marked `careful` get two steps only.
     """
     count, shape = len(stamps), stamps.shape[1:]
     data, sky_variance = stamps.reshape(count, -1), sky_variance.reshape(count, -1)
@@ -61,7 +63,7 @@ def fit_photometry(
         moved = np.clip(offsets[todo] + move, start[todo] - reach, start[todo] + reach)
         settled = np.abs(moved - offsets[todo]).max(1) < _SETTLED
         offsets[todo] = moved
-        todo = todo[~settled | (step == 0)]
+        todo = todo[(~settled & careful[todo]) | (step == 0)]
         if not todo.size:
             break
     variance = (sky_variance + star * gain).reshape(stamps.shape)

@@ -67,9 +67,9 @@ def propose(
             continue
         whitening = vectors[:, keep] / np.sqrt(values[keep])
         patterns, strengths, _ = np.linalg.svd(whitening.T @ (harmonics @ scores), False)
-        # The largest singular value of pure noise
+        # Somewhat below the largest singular value of pure noise: a false start is dropped later
         edge = 0.75 * (np.sqrt(keep.sum()) + np.sqrt(probes.gains.sum()))
-        count = min(np.count_nonzero(strengths > edge), most)
+        count = min(int(np.count_nonzero(strengths > edge)), most)
         excess = np.sum(np.log(strengths[:count] / edge))
         if excess > best_excess:
             coefficients = np.zeros((len(dictionary.harmonics), count))

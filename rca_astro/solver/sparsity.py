@@ -15,7 +15,7 @@ from .priors import Priors
 from .rings import SCALES, RingBasis
 
 _FEWEST_ORDERS = 7
-_STEPS = int(2)  # of reweighting, each round
+_STEPS = 2  # of reweighting, each round
 
 
 @dataclass(frozen=True)

@@ -82,8 +82,8 @@ class StarBlock:
         return np.array([squares, self.sky_variance[pick], gain, self.model[pick]], dtype=float)
 
     def misfit(self, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-        """Each star's mean squared residual in sigmas where it has light, and over how many pixels."""
-        variance = self.variance(noise)
+        """Each star's mean squared residual in sigmas where it has light, and the pixel count."""
+        variance = noise.for_judging(self.sky_variance, self.inverse_gain, self.model)
         light = self.model / np.sqrt(variance)
         share = np.minimum(light / (0.1 * light.max(1, keepdims=True) + 1e-30), 1)
         squares = np.minimum(self.residual**2 / variance, 100)
@@ -97,7 +97,8 @@ class StarBlock:
         """
         weight = 1 / noise.for_fitting(self.sky_variance, self.inverse_gain, self.model)
         if robust:
-            sigmas = self.residual / np.sqrt(self.variance(noise))
+            lenient = noise.for_judging(self.sky_variance, self.inverse_gain, self.model)
+            sigmas = self.residual / np.sqrt(lenient)
             weight *= pixel_trust(sigmas.reshape(-1, *self.shape), noise.correlation).reshape(
                 weight.shape
             )

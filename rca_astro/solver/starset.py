@@ -83,8 +83,8 @@ class StarSet:
 
     def _learn_noise(self) -> None:
         sample = self.blocks[:: -(-self.count // _NOISE_STARS)]
-        pixels = np.concatenate([block.noise_sample() for block in sample], 1)
-        noise = self.noise.refit(*pixels, with_floor=self.priors.robust)
+        squares, sky, gain, model = np.concatenate([block.noise_sample() for block in sample], 1)
+        noise = self.noise.refit(squares, sky, gain, model, self.priors.robust)
         sample = sample[:: -(-len(sample) // 2)]
         sigmas = np.concatenate([b.residual / np.sqrt(b.variance(noise)) for b in sample])
         self.noise = replace(noise, correlation=correlation(sigmas.reshape(-1, *sample[0].shape)))

@@ -16,6 +16,7 @@ from .priors import Priors
 
 _NEGLIGIBLE = 0.02  # a harmonic's prior variance over its noise variance
 _MOST_HARMONICS = 500
+_SWEEPS, _STEPS = 3, 2  # each round: of the weights, and of their priors
 _SPREAD = 2.0  # of one component's log variances about those of all
 
 
@@ -119,7 +120,7 @@ class Weights:
         own = np.einsum("ikk->ik", fisher)
         precision = np.maximum(own + blur, 1e-12)
         centre, self.regressions = self.centre(), []
-        for sweep in range(int(3)):  # Gauss-Seidel: principal components are nearly independent
+        for sweep in range(_SWEEPS):  # Gauss-Seidel: principal components are nearly independent
             for k in range(self.values.shape[1]):
                 others = np.einsum("il,il->i", fisher[:, k], self.values)
                 measured = (data[:, k] - others + own[:, k] * self.values[:, k]) / precision[:, k]
@@ -131,7 +132,7 @@ class Weights:
         self, k: int, measured: np.ndarray, precision: np.ndarray, centre: np.ndarray, pace: float
     ) -> Regression:
         regression = Regression(self.dictionary, self.levels[k].copy(), precision)
-        for _ in range(int(2)):
+        for _ in range(_STEPS):
             levels = regression.levels + pace * regression.level_step(measured, centre)
             levels = levels.clip(-50, 12)
             if not self.priors.graph_scales:
