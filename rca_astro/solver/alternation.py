@@ -20,7 +20,7 @@ class Observations:
     inverse_gain: np.ndarray  # (n_stars,) variance that a unit of signal adds
     offsets: np.ndarray  # (n_stars, 2) first (x, y) of each star from its stamp's middle pixel
     flux: np.ndarray  # (n_stars,) first estimate, positive
-    fwhm: float  # first estimate, in pixels
+    fwhm: float  # first estimate along the narrow axis, in pixels
     points: np.ndarray  # (n_stars, n_axes): x, y, then any other coordinates
     labels: tuple[int, ...] = ()  # axes of `points` that name a group, such as a detector
 

@@ -57,7 +57,7 @@ def measure_fwhm(stamps: np.ndarray, start: np.ndarray) -> float:
         sigma = float(np.clip(np.sqrt(trace / max(moments[0, 0], 1e-30)), 0.42, largest))
     # A round window shows about half of the distortion
     distortion = 2 * np.hypot(moments[0, 2] - moments[2, 0], 2 * moments[1, 1]) / trace
-    return max(sigma * float(np.sqrt(1 - min(distortion, 0.6))), 0.38) * SIGMA_TO_FWHM
+    return float(max(sigma * np.sqrt(1 - min(distortion, 0.6)), 0.38) * SIGMA_TO_FWHM)
 
 
 def border_noise(stamps: np.ndarray, mask: np.ndarray) -> float:

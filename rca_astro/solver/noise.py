@@ -59,11 +59,11 @@ class Noise:
         terms = np.stack([sky, model, model**2 * with_floor]).astype(float)
         target = squares - inverse_gain * model
         noise = self
-        for _ in range(5):
+        for step in range(5):
             variance = noise.variance(sky, inverse_gain, model)
             # Capped at 3 sigma, a Gaussian's squares keep 99.5% of their mean
             capped = target - np.maximum(squares - 9 * variance, 0) + 0.005 * variance
-            keep = (squares < 25 * variance) | (_ == 0)
+            keep = (squares < 25 * variance) | (step == 0)  # the old model may be far off
             design = terms * (keep / variance)
             scale = np.sqrt(np.sum(design**2, 1)) + 1e-300
             design /= scale[:, None]

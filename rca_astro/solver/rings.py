@@ -15,6 +15,7 @@ MAX_ORDERS = 64
 _MARGIN = 2  # pixels beyond the stamp: room for offsets and the sampling kernel
 #: Band limits of the wavelet scales, as fractions of the basis' own.
 SCALES = np.array([1.15, 0.95, 0.78, 0.6, 0.35, 0.15])
+_HALO = 0.5  # coarser scales have an exponential spectrum, and so the r^-3 wings of diffraction
 
 
 def _bessel_splines(orders: int, largest: float) -> list[interpolate.PPoly]:
@@ -142,6 +143,8 @@ class RingBasis:
             rings = slice(stride // 2 - 1, None, stride)
             u = np.minimum(self.frequency / (scale * self.band), 1)[..., None]
             taper = (1 - u**2) ** 2 if smooth else 1
+            if scale < _HALO:
+                taper = 1.5 * np.exp(-3 * self.frequency / (scale * self.band))[..., None]
             atoms.append(taper * self._profiles[..., rings] * np.sqrt(stride))
             radii.append(self.rings[rings])
             scales.append(np.full(len(radii[-1]), index))

@@ -44,7 +44,9 @@ class WaveletPrior:
         high = np.log1p((order / 3.5) ** 4) / 4
         spiky = far * np.minimum(high, 1.3)
         round_ = order == 0
-        base = 3.6 * spiky - 5 * high - far * (11 + 2 * fine) - fine * (0 + 2.5 * fine)
+        # Log variances, rounded from fits to simulated optics and seeing; `spiky` lets high orders
+        # reach further out, as diffraction spikes do
+        base = 3.6 * spiky - 5 * high - far * (11 + 2 * fine) - 2.5 * fine**2
         if mean:
             halo = 4.2 - far * (10.5 + 6 * fine) + 1.7 * fine * (1 - fine)
             base = np.where(round_, halo, base)
@@ -54,14 +56,14 @@ class WaveletPrior:
         ]
         scales = [scale == index for index in range(scale.max() + 1)]
         periods = [order % n == 0 for n in (2, 3, 4, 6)]
-        a, b = 0.5, 0.8
+        # How the data may bend that pattern: (prior spread, features)
         groups = [
-            (a, [far, high, fine, fine**2, spiky, far * fine, *zones]),
-            (b, scales),
-            (a, [far * each for each in scales]),
-            (b, [order == m for m in range(9)]),
-            (a, [*periods, *(spiky * each for each in periods)]),
-            (a * (1 + mean), [round_ * each for each in (far, far * fine, *scales)]),
+            (0.5, [far, high, fine, fine**2, spiky, far * fine, *zones]),
+            (0.8, scales),
+            (0.5, [far * each for each in scales]),
+            (0.8, [order == m for m in range(9)]),
+            (0.5, [*periods, *(spiky * each for each in periods)]),
+            (1.0 if mean else 0.5, [round_ * each for each in (far, far * fine, *scales)]),
         ]
         if not priors.sparsity:
             base, groups = np.zeros_like(base), []
@@ -109,10 +111,8 @@ class WaveletPrior:
             # MacKay: a variance is right where the data's pull on it is what noise would give
             seen = np.sum((pull @ atoms) ** 2, 1)
             noise = np.einsum("mna,mna->ma", damping @ hessian @ atoms, atoms)
-            energy, freedom = (
-                (variances * seen).ravel(),
-                (copies * variances * noise.clip(0)).ravel(),
-            )
+            energy = (variances * seen).ravel()
+            freedom = (copies * variances * noise.clip(0)).ravel()
             weight = (energy + freedom) / 4
             live = weight > 1e-4
             rows = features[live]

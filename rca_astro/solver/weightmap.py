@@ -31,6 +31,12 @@ class WeightMap:
     coefficients: np.ndarray  # (n_bumps, n_functions); float64, since broad bumps cancel
     bounds: np.ndarray  # (2, n_axes): lowest and highest
 
+    def __post_init__(self) -> None:
+        for name, values in list(vars(self).items()):
+            own = np.array(values, dtype=float, order="C")
+            own.flags.writeable = False
+            object.__setattr__(self, name, own)
+
     @classmethod
     def constant(cls, values: np.ndarray, n_axes: int = 2) -> WeightMap:
         """Functions that take `values` everywhere."""
