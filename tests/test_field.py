@@ -59,7 +59,7 @@ def test_copies_and_pickles(field):
 
 
 def test_mistakes_are_named(field):
-    with pytest.raises(ValueError, match="no coordinate 'color' .it has: colour"):
+    with pytest.raises(ValueError, match=r"no coordinate 'color' \(it has: colour"):
         field.psf(1, 1, color=0.5)
     with pytest.raises(ValueError, match="must be finite"):
         field.psf([1, np.nan], 1)

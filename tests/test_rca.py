@@ -186,7 +186,7 @@ def test_warns_when_not_converged(stars):
 
 def test_no_usable_star_says_what_removed_them(stars):
     flags = np.r_[np.full(100, StarFlag.SATURATED), np.zeros(50, int)]
-    with pytest.raises(ValueError, match="150 candidates .removed: 100 saturated, 50 faint"):
+    with pytest.raises(ValueError, match=r"150 candidates \(removed: 100 saturated, 50 faint"):
         RCA().fit(stars.replace(flags=flags, stamps=np.zeros_like(stars.stamps)))
 
 
