@@ -17,21 +17,15 @@ from typing import Any
 
 from tqdm import tqdm
 
+from .solver.parallel import capped, usable_cores
+
 WRITING = threading.Lock()  # a worker that is told to stop first finishes the file it is writing
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on, which a queueing system may have limited."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _start_worker(threads: int, lifeline: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to answer
     tqdm.set_lock(threading.RLock())  # its own is a semaphore, which an abrupt end would leak
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    os.environ["OMP_NUM_THREADS"] = str(min(threads, int(asked) if asked.isdigit() else threads))
+    os.environ["OMP_NUM_THREADS"] = str(capped(threads))
 
     def end_with_parent() -> None:
         wait([lifeline])

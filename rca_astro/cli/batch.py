@@ -44,7 +44,7 @@ def _dask_client(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise ImportError("--scheduler needs Dask: pip install 'rca_astro[dask]'") from None
+        raise ImportError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
     try:
         return Client(address, set_as_default=False)
     except OSError as error:

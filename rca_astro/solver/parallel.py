@@ -22,11 +22,22 @@ def blocks(count: int, samples_each: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
+def usable_cores() -> int:
+    """The cores that this process may run on, which a queueing system may have limited."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def capped(count: int) -> int:
+    """`count` threads, or as many as ``OMP_NUM_THREADS`` allows."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return max(min(count, int(asked)), 1) if asked.isdigit() else count
+
+
 @contextmanager
 def threads() -> Iterator[Mapper]:
-    """An ordered `map` on the cores that this process may use; ``OMP_NUM_THREADS`` caps them."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    count = min(cores or 1, _MOST_THREADS, int(asked) if asked.isdigit() else _MOST_THREADS)
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(max(count, 1)) as pool:
+    """An ordered `map` on the cores that this process may use."""
+    count = capped(min(usable_cores(), _MOST_THREADS))
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(count) as pool:
         yield pool.map if count > 1 else map

@@ -15,7 +15,7 @@ from rca_astro.simulate import Telescope, simulate_exposure, simulate_stars
 
 SIDE = 300
 MOSAIC = Telescope(seed=1, shape=(SIDE, SIDE), smooth_error=10, local_error=0).mosaic(
-    (2, 2), focus_step=5
+    (2, 2), focus_step=15
 )
 KEPT_FILE = Path(__file__).with_name("focal_plane_v1.fits.gz")
 
