@@ -58,7 +58,8 @@ def survey(stars: Stars) -> Survey:
     start = positions - np.round(positions)
     fwhm = first_guess.measure_fwhm(stamps[good], start[good])
     # A narrow window's centroid is biased by an undersampled star's sub-pixel phase
-    offsets = first_guess.centroids(stamps, start, max(1.8, fwhm / 2), max(1.5, fwhm / 2))
+    whole = first_guess.patched(stamps, stars.mask)
+    offsets = first_guess.centroids(whole, start, max(1.8, fwhm / 2), max(1.5, fwhm / 2))
     flux, error, core = first_guess.gaussian_flux(stamps, variance, offsets, fwhm)
     fresh = usable(flags)
     flags[fresh & (core < _LEAST_CORE)] |= StarFlag.MASKED

@@ -21,9 +21,10 @@ from astropy.table import Table
 
 from ..exceptions import RCAWarning
 from ..io.atomic import remove_drafts
-from ..processes import LocalProcesses, usable_cores
+from ..processes import LocalProcesses
 from ..progress import progress
 from ..rca import RCA
+from ..solver.parallel import usable_cores
 from . import summary
 from .plan import Job, plan, portable_options
 from .summary import Row

@@ -27,6 +27,16 @@ def window_moments(stamps: np.ndarray, offsets: np.ndarray, sigma: float) -> np.
     return (along_y.astype(np.float32) @ stamps @ along_x.astype(np.float32).mT).astype(float)
 
 
+def patched(stamps: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The stamps, with each masked pixel set to the mean of the good ones beside it."""
+    star, y, x = np.nonzero(mask[:, 1:-1, 1:-1])
+    beside = [(star, y + dy, x + dx) for dy, dx in ((0, 1), (2, 1), (1, 0), (1, 2))]
+    count = sum(~mask[at] for at in beside)
+    result = stamps.copy()
+    result[star, y + 1, x + 1] = sum(stamps[at] for at in beside) / np.maximum(count, 1)
+    return result
+
+
 def centroids(stamps: np.ndarray, start: np.ndarray, sigma: float, reach: float) -> np.ndarray:
     """Windowed centroids; `start` is kept where one runs off by more than `reach` pixels."""
     offsets = start.copy()

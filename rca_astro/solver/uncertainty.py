@@ -54,7 +54,7 @@ def shape_errors(
         errors[regression.live] += draws[:, None] * response[:, None]
     # The posteriors leave out undetected components and the priors' own errors, which matter
     # most for few stars. This factor restores the coverage on simulations.
-    errors *= 1.3 * np.sqrt(1 + 15 * np.sum(shares**2))
+    errors *= 1.2 * np.sqrt(1 + 15 * np.sum(shares**2))
     return weights.dictionary.weight_map(errors.reshape(len(errors), -1))
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import rca_astro as rca
 from rca_astro.cli import main
-from rca_astro.processes import usable_cores
+from rca_astro.solver.parallel import usable_cores
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="the mishaps are POSIX signals")
 
@@ -75,4 +75,4 @@ def test_dask_gives_the_serial_models_though_a_worker_is_killed(image, mishaps, 
 def test_a_scheduler_without_dask_names_the_extra(image, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert main(["batch", image("a.fits"), "-o", "out", "--scheduler", "unused"]) == 1
-    assert "rca_astro[dask]" in capsys.readouterr().err
+    assert "dask[distributed]" in capsys.readouterr().err
