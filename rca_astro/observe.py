@@ -59,7 +59,8 @@ def survey(stars: Stars) -> Survey:
     fwhm = first_guess.measure_fwhm(stamps[good], start[good])
     # A narrow window's centroid is biased by an undersampled star's sub-pixel phase
     whole = first_guess.patched(stamps, stars.mask)
-    offsets = first_guess.centroids(whole, start, max(1.8, fwhm / 2), max(1.5, fwhm / 2))
+    reach = first_guess.position_reach(fwhm)
+    offsets = first_guess.centroids(whole, start, max(1.8, fwhm / 2), reach)
     flux, error, core = first_guess.gaussian_flux(stamps, variance, offsets, fwhm)
     fresh = usable(flags)
     flags[fresh & (core < _LEAST_CORE)] |= StarFlag.MASKED

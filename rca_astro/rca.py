@@ -12,7 +12,7 @@ import numpy as np
 from .exceptions import RCAWarning
 from .field import PSFField
 from .limits import MAX_OVERSAMPLING, MAX_PSF_SIZE
-from .observe import Survey, observations, survey
+from .observe import LABEL, Survey, observations, survey
 from .progress import progress
 from .solver.alternation import Observations, Solution, alternate
 from .solver.default import DefaultSteps
@@ -258,9 +258,7 @@ def _field(
 ) -> PSFField:
     use = usable(seen.flags)
     medians = {
-        name: float(
-            np.quantile(values[use], 0.5, method="lower" if name == "detector" else "linear")
-        )
+        name: float(np.quantile(values[use], 0.5, method="lower" if name == LABEL else "linear"))
         for name, values in stars.coordinates.items()
     }
     field = PSFField(

@@ -10,6 +10,7 @@ from astropy.table import Table
 
 from .field import PSFField
 from .observe import Survey, survey
+from .solver.first_guess import position_reach
 from .solver.parallel import blocks, threads
 from .solver.photometry import fit_photometry
 from .stars.container import Stars
@@ -46,7 +47,7 @@ def _fit_blocks(
         data, unit = seen.stamps[part], seen.unit
         found = fit_photometry(
             psfs.astype(np.float32), field.oversampling, data, seen.sky_variance[part],
-            seen.inverse_gain[part], seen.offsets[part], max(1.5, seen.fwhm / 2), floor,
+            seen.inverse_gain[part], seen.offsets[part], position_reach(seen.fwhm), floor,
             careful[part],
         )  # fmt: skip
         good = np.isfinite(found.variance)

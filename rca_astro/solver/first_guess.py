@@ -27,6 +27,11 @@ def window_moments(stamps: np.ndarray, offsets: np.ndarray, sigma: float) -> np.
     return (along_y.astype(np.float32) @ stamps @ along_x.astype(np.float32).mT).astype(float)
 
 
+def position_reach(fwhm: float) -> float:
+    """How many pixels a star may be moved from its first position before it counts as lost."""
+    return max(1.5, fwhm / 2)
+
+
 def patched(stamps: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The stamps, with each masked pixel set to the mean of the good ones beside it."""
     star, y, x = np.nonzero(mask[:, 1:-1, 1:-1])

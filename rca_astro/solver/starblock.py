@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .alternation import Observations
+from .first_guess import position_reach
 from .noise import Noise, pixel_trust
 from .rings import RingBasis
 from .sampling import Sampler, derivative_matrix, flat_kernel
@@ -39,7 +40,7 @@ class StarBlock:
         self.sky_variance = stars.sky_variance[part].reshape(count, -1)
         self.inverse_gain = stars.inverse_gain[part, None].astype(np.float32)
         self.start = stars.offsets[part]
-        self.reach = max(1.5, stars.fwhm / 2)
+        self.reach = position_reach(stars.fwhm)
         self.first_flux = stars.flux[part]
         self.flux, self.offsets = self.first_flux.copy(), self.start.copy()
         self.sky = np.zeros(count)

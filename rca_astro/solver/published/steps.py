@@ -23,13 +23,9 @@ MAX_FIRST_RANK = 15  # as in the paper's experiments
 _WINDOW = 2.0  # sigma in pixels
 
 
-def _check(stars: Observations, oversampling: int, variant: str, shift: bool) -> None:
+def _check(stars: Observations, oversampling: int) -> None:
     n_stars = len(stars.stamps)
     samples = n_stars * prod(psf_shape(stars.stamps.shape[1:], oversampling))
-    if variant not in VARIANTS:
-        raise ValueError(f"unknown variant {variant!r}: choose one of {', '.join(VARIANTS)}")
-    if not shift and oversampling != 1:
-        raise ValueError(f"shift=False needs oversampling 1, not {oversampling!r}")
     if n_stars > MAX_STARS:
         raise ValueError(
             f"the published algorithm takes at most {MAX_STARS} stars, not {n_stars}, since its "
@@ -78,7 +74,7 @@ class PublishedSteps:
         n_components: int | None = None,
         shift: bool = True,
     ) -> None:
-        _check(observations, oversampling, variant, shift)
+        _check(observations, oversampling)
         n_stars, stamp_shape = len(observations.stamps), observations.stamps.shape[1:]
         shape = psf_shape(stamp_shape, oversampling)
         offsets = observations.offsets if shift else np.zeros((n_stars, 2))
