@@ -18,8 +18,9 @@ from ..stars.container import Stars
 from ..stars.distortions import distortion_flags
 from ..stars.finding import candidates, neighbours
 from ..stars.finding.search import Search
-from ..stars.finding.sky import cut, infer_gain
+from ..stars.finding.sky import infer_gain
 from ..stars.flags import StarFlag, usable
+from ..stars.maps import cut
 from .rca import RCA, fit_psf_alone
 
 logger = logging.getLogger(__name__)

@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 from ..model.field import PSFField
 from ..progress import progress
 from ..solver.parallel import threads
-from ..stars.finding.sky import Frame, cut
+from ..stars.finding.sky import Frame
+from ..stars.maps import cut
 from .drawing import Painter
 from .engine.rounds import Rounds
 from .engine.scene import Pixels, Scene, Settings

@@ -58,13 +58,15 @@ class Painter:
         assert self.wings is not None
         return self.wings.amplitudes(*(points[:, :2] + self.origin).T).astype(np.float32)
 
-    def psfs(self, points: np.ndarray, flux: np.ndarray) -> np.ndarray:
+    def psfs(
+        self, points: np.ndarray, flux: np.ndarray, out: np.ndarray | None = None
+    ) -> np.ndarray:
         """The fine PSF image of each star. With wings, it fades out as the halo fades in."""
         weights, components = self.field.weights(**self.arguments(points)), self.field.components
         if self.brightness is not None:
             weights, components = self.brightness.expand(weights, components, flux * self.unit)
         weights, components = weights.astype(np.float32), components.astype(np.float32)
-        images = np.empty((len(points), *self.fine_shape), np.float32)
+        images = np.empty((len(points), *self.fine_shape), np.float32) if out is None else out
         for part in blocks(len(points), components[0].size):
             images[part] = psf_images(weights[part, None], components, self.factor)[:, 0]
             if self.wings is not None:

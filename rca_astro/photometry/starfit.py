@@ -58,8 +58,8 @@ def _fit_blocks(
         data, unit = estimates.stamps[part], estimates.unit
         found = fit_isolated(
             psfs.astype(np.float32), field.oversampling, data, estimates.sky_variance[part],
-            estimates.inverse_gain[part], estimates.offsets[part], position_reach(estimates.fwhm),
-            floor, careful[part],
+            estimates.inverse_gain[part], estimates.offsets[part], estimates.fwhm,
+            position_reach(estimates.fwhm), floor, careful[part],
         )  # fmt: skip
         good = np.isfinite(found.variance)
         pixels = good.sum((1, 2))

@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 
 from ..progress import progress
 from ..solver.parallel import threads
-from ..stars.finding.sky import Frame, cut, infer_gain
+from ..stars.finding.sky import Frame, infer_gain
+from ..stars.maps import cut
 from .drawing import FAINTEST_HALO, Painter
 from .engine.detection import saturated_stars
 from .engine.isolated import fit_isolated
@@ -115,8 +116,8 @@ class Survey:
             fit = fit_isolated(
                 painter.psfs(points[part], np.zeros(len(at))), painter.factor,
                 cut(frame.data, at, size), variance,
-                np.zeros(len(at)), at - np.round(at), self.settings.reach, _BEACON_ACCURACY,
-                careful=np.zeros(len(at), bool),
+                np.zeros(len(at)), at - np.round(at), self.settings.fwhm, self.settings.reach,
+                _BEACON_ACCURACY, careful=np.zeros(len(at), bool),
             )  # fmt: skip
             flux[part] = np.where(fit.flux > 10 * fit.flux_error, fit.flux, 0)
         return np.c_[xy, flux]

@@ -9,6 +9,7 @@ from ..conventions import FWHM_PER_SIGMA
 _SAMPLE = 500  # stars enough for any figure that they all share
 _LEAST_REACH = 1.5  # pixels: a listed position may be rounded, or off by one
 _CENTROID_STEPS, _CENTROID_GAIN = 8, 1.2  # a window halves each step, so it may be lengthened
+_CENTRED = 1e-3  # of the window: a shorter step is the last
 _FIRST_WINDOW, _WIDE_WINDOW = 1.5, 2.0  # sigmas in pixels; the wide one ignores sub-pixel phase
 _FIRST_REACH = 3.0  # pixels that a centroid may move before the width is known
 _TYPICAL_SIZES = 0.15, 0.85  # quantiles between which no cosmic ray or galaxy is expected
@@ -16,6 +17,8 @@ _WIDTH_STEPS = 12  # each halves the error of the matched window
 _NARROWEST_WINDOW, _NARROWEST_STAR = 0.42, 0.38  # sigmas in pixels: little more than one pixel
 _MOST_DISTORTION = 0.6  # beyond it, a round window's moments no longer give the narrow axis
 _SKY_QUANTILE = 0.2  # of a stamp's variances: low enough to be free of the star's photons
+_LEAST_PHOTONS = 0.05  # of the sky's variance: a smooth map differs by less across a stamp
+_LEAST_EXPONENT = -30  # of a window: as good as zero, and numbers that underflow are slow
 _SIGMA_PER_MAD = 1.4826  # for a Gaussian
 
 
@@ -34,7 +37,7 @@ def window_moments(stamps: np.ndarray, offsets: np.ndarray, sigma: float) -> np.
     powers = []
     for distances in pixel_axes(stamps.shape, offsets):
         lag = distances.astype(np.float32)
-        window = np.exp(lag * lag * np.float32(-0.5 / sigma**2))
+        window = np.exp(np.maximum(lag * lag * np.float32(-0.5 / sigma**2), _LEAST_EXPONENT))
         powers.append(np.stack([window, window * lag, window * lag * lag], 1))
     return (powers[1] @ stamps @ powers[0].mT).astype(float)
 
@@ -56,12 +59,17 @@ def patched(stamps: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 def centroids(stamps: np.ndarray, start: np.ndarray, sigma: float, reach: float) -> np.ndarray:
     """Windowed centroids; `start` is kept where one runs off by more than `reach` pixels."""
-    offsets = start.copy()
+    offsets, rows = start.copy(), np.arange(len(start))
     for _ in range(_CENTROID_STEPS):
-        moments = window_moments(stamps, offsets, sigma)
+        moments = window_moments(stamps, offsets[rows], sigma)
         light = moments[:, :1, 0]
         step = np.c_[moments[:, 0, 1], moments[:, 1, 0]] / np.where(light > 0, light, np.inf)
-        offsets += np.clip(_CENTROID_GAIN * step, -sigma, sigma)
+        offsets[rows] += np.clip(_CENTROID_GAIN * step, -sigma, sigma)
+        moving = abs(step).max(1, initial=0) > _CENTRED * sigma
+        if not moving.any():
+            break
+        if not moving.all():
+            rows, stamps = rows[moving], stamps[moving]
     return np.where((np.hypot(*(offsets - start).T) < reach)[:, None], offsets, start)
 
 
@@ -111,8 +119,10 @@ def photon_slope(stamps: np.ndarray, variance: np.ndarray) -> float:
     rows, peak = np.arange(count), values.argmax(1)
     sky = np.quantile(variance, _SKY_QUANTILE, axis=1, method="lower")
     known = np.isfinite(variance[rows, peak]) & (values[rows, peak] > 0)
-    slopes = (variance[rows, peak][known] - sky[known]) / values[rows, peak][known]
-    return max(float(np.median(slopes)), 0.0) if slopes.size else 0.0
+    excess = variance[rows, peak][known] - sky[known]
+    if not np.any(excess > _LEAST_PHOTONS * sky[known]):
+        return 0.0
+    return max(float(np.median(excess / values[rows, peak][known])), 0.0)
 
 
 def without_photons(

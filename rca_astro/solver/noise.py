@@ -11,6 +11,7 @@ _CLIP = 3.5  # sigmas beyond which a pixel starts to lose its weight
 _FLOOR_IN_FIT = 0.5  # share of the accuracy floor that weighs pixels; see `Noise.for_fitting`
 _LENIENCY = 0.05  # share of a star's light by which it may differ from the model and not be odd
 _REFIT_STEPS = 5  # of reweighted least squares, which has settled by then
+_REFIT_SETTLED = 0.05  # change of any variance, after which a step would add about 1%
 _CAP, _CAP_LOSS = 3.0, 0.005  # capped at 3 sigma, a Gaussian's squares lose 0.5% of their mean
 _OUTLIER = 5.0  # sigmas beyond which a pixel says nothing about the noise
 _LEAST_SKY = 1e-4  # of the map's variance: noiseless stamps still need finite weights
@@ -74,9 +75,8 @@ class Noise:
         """The terms that best explain squared residuals; outliers are left out."""
         terms = np.stack([sky, model, model**2 * with_floor]).astype(float)
         target = squares - inverse_gain * model
-        noise = self
+        variance = self.variance(sky, inverse_gain, model)
         for step in range(_REFIT_STEPS):
-            variance = noise.variance(sky, inverse_gain, model)
             capped = target - np.maximum(squares - _CAP**2 * variance, 0) + _CAP_LOSS * variance
             keep = (squares < _OUTLIER**2 * variance) | (step == 0)  # the old noise may be far off
             design = terms * (keep / variance)
@@ -88,6 +88,9 @@ class Noise:
             noise = Noise(
                 max(float(found[0]), _LEAST_SKY), float(found[1]), float(found[2] + 1e-10) ** 0.5
             )
+            last, variance = variance, noise.variance(sky, inverse_gain, model)
+            if step and abs(variance / last - 1).max() < _REFIT_SETTLED:
+                break
         return noise
 
 
@@ -116,7 +119,7 @@ def psf_correlation(sigmas: np.ndarray, width: float) -> float:
     """
     stride = max(width, 2)
     down, across = (
-        np.exp(-0.5 * ((np.arange(n) - np.arange(0, n, stride)[:, None]) / width) ** 2)
+        np.exp(-0.5 * ((np.arange(n) - np.arange(0, n, stride)[:, None]) / width) ** 2, dtype="f4")
         for n in sigmas.shape[1:]
     )
     known = sigmas != 0

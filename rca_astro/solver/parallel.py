@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Protocol, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -58,9 +58,27 @@ def one_blas_thread() -> AbstractContextManager[object]:
     return _libraries().limit(limits=1, user_api="blas")
 
 
+def _shared_map(
+    helpers: ThreadPoolExecutor, job: Callable[[Item], Result], items: Iterable[Item]
+) -> Iterator[Result]:
+    """The caller works too, and never waits for a helper to wake: that can outlast a small job."""
+    waiting = list(items)
+    futures = [Future(), *(helpers.submit(job, item) for item in waiting[1:])]
+    unclaimed = (k for k, future in enumerate(futures) if future.cancel())
+    own: dict[int, Result] = {}
+    try:
+        for turn, future in enumerate(futures[: len(waiting)]):
+            while not future.done() and (k := next(unclaimed, None)) is not None:
+                own[k] = job(waiting[k])
+            yield own.pop(turn) if turn in own else future.result()
+    finally:
+        for future in futures:
+            future.cancel()
+
+
 @contextmanager
 def threads() -> Iterator[Mapper]:
     """An ordered `map` on the cores that this process may use."""
     count = capped(min(usable_cores(), _MOST_THREADS))
-    with one_blas_thread(), ThreadPoolExecutor(count) as pool:
-        yield pool.map if count > 1 else map
+    with one_blas_thread(), ThreadPoolExecutor(max(count - 1, 1)) as helpers:
+        yield partial(_shared_map, helpers) if count > 1 else map

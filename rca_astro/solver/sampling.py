@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 Kernel = Callable[[np.ndarray], np.ndarray]
 LANCZOS_ORDER = 8  # shorter kernels lose accuracy at oversampling 2
@@ -41,6 +42,11 @@ def derivative_matrix(samples: int, factor: float) -> np.ndarray:
     return matrix
 
 
+def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``left @ right.mT`` in float64, for each star's few (n_stars, n, n_pixels) long vectors."""
+    return (right[:, None] @ left[..., None])[..., 0].astype(float)  # twice as fast as that
+
+
 def psf_shape(stamp_shape: tuple[int, ...], oversampling: int) -> tuple[int, int]:
     """The odd shape of the fine image that stamps of this shape constrain."""
     ny, nx = (((n - 1) | 1) * oversampling | 1 for n in stamp_shape)
@@ -57,12 +63,21 @@ def sampling_matrices(
     """
     # A matrix depends on (pixel * factor - sample) alone: evaluate each lag once.
     per_pixel, per_sample = float(factor).as_integer_ratio()
-    lags = per_pixel * (np.arange(pixels)[:, None] - pixels // 2)
-    lags = lags - per_sample * (np.arange(samples) - samples // 2)
-    first = lags.min()
-    distances = np.arange(first, lags.max() + 1) / per_sample - factor * offsets[:, None]
+    top = per_pixel * (pixels - 1 - pixels // 2) + per_sample * (samples // 2)
+    lags = top - np.arange(per_pixel * (pixels - 1) + per_sample * (samples - 1) + 1)
+    distances = lags / per_sample - factor * offsets[:, None]
     values = kernel(distances.astype(np.float32)).astype(np.float32, copy=False)
-    return np.take(values, lags - first, axis=1)
+    return windows(values, pixels, samples, per_pixel, per_sample)
+
+
+def windows(
+    values: np.ndarray, pixels: int, samples: int, per_pixel: int, per_sample: int = 1
+) -> np.ndarray:
+    """Sampling matrices from each star's `values` at every lag, from the highest lag down."""
+    star, lag = values.strides
+    last = values[:, per_pixel * (pixels - 1) :]
+    strides = star, -per_pixel * lag, per_sample * lag
+    return as_strided(last, (len(values), pixels, samples), strides).copy()
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-_CHUNK = 1024  # points at a time, which bounds the memory
+_CHUNK = 256  # points at a time, whose bumps stay in the cache
+_LEAST_EXPONENT = -200.0  # as good as zero; numbers that underflow are slow
 
 
 def bumps(points: np.ndarray, centres: np.ndarray, sharpness: np.ndarray) -> np.ndarray:
     """(n_points, n_bumps) values of Gaussians whose inverse widths are `sharpness`."""
-    exponent = np.zeros((len(points), len(centres)))
-    for axis in range(points.shape[1]):
-        exponent -= 0.5 * ((points[:, axis, None] - centres[:, axis]) * sharpness[..., axis]) ** 2
-    return np.exp(exponent)
+    curvature = np.broadcast_to(sharpness, centres.shape) ** 2
+    # Multiplied out, the squares are one matrix product. About this origin they lose no digits.
+    origin = np.sum(curvature * centres, 0) / (curvature.sum(0) + 1e-300)
+    points, centres = points - origin, centres - origin
+    powers = np.column_stack([points**2, points, np.ones(len(points))])
+    terms = np.column_stack(
+        [curvature, -2 * curvature * centres, np.sum(curvature * centres**2, 1)]
+    )
+    exponent = powers @ (-0.5 * terms.T)
+    return np.exp(np.maximum(exponent, _LEAST_EXPONENT, out=exponent), out=exponent)
 
 
 def region_of(points: np.ndarray, regions: np.ndarray, bounds: np.ndarray) -> np.ndarray:

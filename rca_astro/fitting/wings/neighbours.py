@@ -11,6 +11,45 @@ from .surroundings import WIDEST, BrightStar, Surroundings
 
 _FAINTEST = 0.05  # of the noise: the level down to which a source is drawn
 _EXPLAINED = 2.0  # a peak under this many times the light around it is part of a star or a cloud
+_CELL = 32  # pixels a side, of which patches are made
+
+Patch = tuple[np.ndarray, int, int]  # pixels, and the x and y of the first
+
+
+class _Patches:
+    """Blank rectangles that cover the samples and the sources: a small part of a large frame."""
+
+    def __init__(self, seen: Surroundings) -> None:
+        self._last = [(n - 1) // _CELL for n in seen.shape]
+        covered = np.zeros(np.add(self._last, 1), bool)
+        for star in seen.stars:
+            covered[self._cells(*map(round, star.xy), int(star.reach) + 1)] = True
+        for x, y in seen.sources[:, :2].tolist():
+            covered[self._cells(round(x), round(y), 1)] = True
+        self._labels = ndimage.label(covered)[0]
+        self._patches = [
+            (
+                np.zeros(np.multiply(covered[y, x].shape, _CELL), "f4"),
+                _CELL * x.start,
+                _CELL * y.start,
+            )
+            for y, x in ndimage.find_objects(self._labels)
+        ]
+
+    def _cells(self, x: int, y: int, reach: int) -> tuple[slice, ...]:
+        return tuple(
+            slice(min(max((at - reach) // _CELL, 0), last), max((at + reach) // _CELL, 0) + 1)
+            for at, last in zip((y, x), self._last, strict=True)
+        )
+
+    def near(self, x: int, y: int, reach: int) -> list[Patch]:
+        """The patches that cover any pixel within `reach` of a place."""
+        labels = set(self._labels[self._cells(x, y, reach)].ravel().tolist())
+        return [self._patches[label - 1] for label in labels if label]
+
+    def under(self, x: int, y: int) -> Patch:
+        """The patch of a star or a source."""
+        return self.near(x, y, 0)[0]
 
 
 class Neighbours:
@@ -34,7 +73,7 @@ class Neighbours:
         known = np.r_[flux[plain], saturated_flux]
         self._half = int(self._reach(known).max())
         self._template = whole_on_pixels(core, wings, self._half)
-        self._image = np.zeros(seen.shape, np.float32)
+        self._image = _Patches(seen)
         for (x, y), amount, reach in zip(
             xy.tolist(), known.tolist(), self._reach(known), strict=True
         ):
@@ -47,7 +86,9 @@ class Neighbours:
             seen.sources.tolist(), reaches.tolist(), strict=True
         ):
             x, y = round(x), round(y)
-            drawn = float(self._image[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2].sum()) / 9
+            image, left, low = self._image.under(x, y)
+            rows, columns = (slice(max(at - 1, 0), at + 2) for at in (y - low, x - left))
+            drawn = float(image[rows, columns].sum()) / 9
             if peak > _EXPLAINED * max(drawn, around):
                 self._add(x, y, (peak - max(drawn, around)) / in_peak, reach)
 
@@ -56,14 +97,14 @@ class Neighbours:
         return np.ceil(np.minimum(self._wings.reach(level), WIDEST)).astype(int)
 
     def _add(self, x: int, y: int, flux: float, reach: int) -> None:
-        ny, nx = self._image.shape
-        left, right = max(x - reach, 0), min(x + reach + 1, nx)
-        low, high = max(y - reach, 0), min(y + reach + 1, ny)
-        i, j = self._half - x, self._half - y
-        if left < right and low < high:
-            self._image[low:high, left:right] += (
-                flux * self._template[low + j : high + j, left + i : right + i]
-            )
+        for image, x0, y0 in self._image.near(x, y, reach):
+            left, right = max(x - x0 - reach, 0), min(x - x0 + reach + 1, image.shape[1])
+            low, high = max(y - y0 - reach, 0), min(y - y0 + reach + 1, image.shape[0])
+            i, j = self._half - x + x0, self._half - y + y0
+            if left < right and low < high:
+                image[low:high, left:right] += (
+                    flux * self._template[low + j : high + j, left + i : right + i]
+                )
 
     def about(self, star: BrightStar, flux: float) -> tuple[np.ndarray, np.ndarray]:
         """The light of the other sources at the samples of a `star`, and its own."""
@@ -71,7 +112,8 @@ class Neighbours:
         drawn = np.maximum(abs(dx), abs(dy)) <= int(self._reach(np.array(flux)))
         index = (dy + self._half) * len(self._template) + dx + self._half
         own = np.float32(flux) * self._template.take(index, mode="clip") * drawn
-        return self._image.take(star.rows * self._image.shape[1] + star.columns) - own, own
+        image, left, low = self._image.under(*map(round, star.xy))
+        return image.take((star.rows - low) * image.shape[1] + star.columns - left) - own, own
 
 
 def whole_on_pixels(core: Core, wings: Wings, half: int) -> np.ndarray:

@@ -11,8 +11,9 @@ from scipy.spatial import KDTree
 from ...stars.container import Stars
 from ...stars.finding.filters import patches
 from ...stars.finding.search import Search
-from ...stars.finding.sky import Frame, cut
+from ...stars.finding.sky import Frame
 from ...stars.flags import StarFlag, usable
+from ...stars.maps import cut, pixels_at
 
 WIDEST = 300  # pixels from a star
 _DENSE = 32  # pixels: further out, rings keep as many samples as they have here
@@ -62,9 +63,9 @@ class BrightStar:
         beside = index + np.array([0, -1, 1, -nx, nx])[:, None]
         index = index[~(frame.mask.take(index) | frame.saturated.take(beside, mode="clip").any(0))]
         light = frame.data.take(index)
-        variance = frame.variance(frame.error.take(index), light)
         rows, columns = np.divmod(index, nx)
-        values = light + frame.sky.take(index)
+        variance = frame.variance(pixels_at(frame.error, rows, columns), light)
+        values = light + pixels_at(frame.sky, rows, columns)
         return cls(xy, row, is_saturated, reach, columns, rows, values, variance)
 
     @property

@@ -85,10 +85,12 @@ def _mend_overflow(data: np.ndarray, bad: np.ndarray) -> int:
 
 def _craters(data: np.ndarray, bad: np.ndarray) -> np.ndarray | None:
     """Pixels at the foot of a cliff that have far brighter ones on every side."""
-    highest = data.max()
-    if not _RANGE / 2 < highest < _RANGE - 1:  # counts that wrap never pile up at the ceiling
+    highest = data.max(1)
+    if not _RANGE / 2 < highest.max() < _RANGE - 1:  # counts that wrap never pile up at the ceiling
         return None
-    y, x = np.divmod(np.flatnonzero(data > _RANGE / 2), data.shape[1])
+    y = np.flatnonzero(highest > _RANGE / 2)
+    columns = [np.flatnonzero(data[row] > _RANGE / 2) for row in y]
+    y, x = np.repeat(y, list(map(len, columns))), np.concatenate(columns)
     side, which = np.nonzero(data[y, x] - _neighbours(data, y, x, 1) > _RANGE / 2)
     y, x = y[which] + _SIDES[side, 0], x[which] + _SIDES[side, 1]
     walls = np.max([_neighbours(data, y, x, n) for n in range(1, _WIDEST_CRATER + 1)], 0)

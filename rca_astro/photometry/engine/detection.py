@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from ...conventions import FWHM_PER_SIGMA
 from ...stars.finding.filters import patches
-from ...stars.finding.sky import cut
+from ...stars.maps import cut
 from .scene import Scene
 from .shapes import Shapes
 from .stamps import draw, middle, nearest_pixel
@@ -51,7 +51,8 @@ class MatchedFilter:
         signal = reduce(np.add, (_correlate(weighted, *term) for term in self._terms))
         squares = self.star**2
         information = _correlate(weight, squares.sum(1), squares.sum(0) / squares.sum())
-        error = 1 / np.sqrt(np.maximum(information, 1e-20))
+        error = np.maximum(information, 1e-20)
+        np.reciprocal(np.sqrt(error, out=error), out=error)
         return signal * error, error
 
     def peaks(self, score: np.ndarray, least: float) -> np.ndarray:
@@ -94,6 +95,10 @@ def hot_pixels(scene: Scene, residual: np.ndarray, weight: np.ndarray) -> np.nda
     """
     at = np.flatnonzero((residual * abs(residual) * weight > _HOT**2).ravel())
     pixels = np.c_[np.divmod(at, scene.shape[1])[::-1]]
+    # Most are the pixels of stars, which have no dark side at all. The sky only lifts the sides.
+    near = scene.residual_at(scene.light.index(pixels, 3)).reshape(-1, 9)
+    bare = (near @ _SIDES.T).min(1, initial=np.inf) < _DARK * near[:, 4]
+    at, pixels = at[bare], pixels[bare]
     around = scene.light.index(pixels, 5)
     index = middle(around, 3).reshape(-1, 9)
     # A sky that is too high makes the top of any faint star look bare.

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ...solver.sampling import products
 from .stamps import blocks
 
 _SKY_DAMPING = 1e-5  # of a typical spline's weight: one that reaches no pixel stays as it is
@@ -29,20 +30,31 @@ class Boxes:
 def normal_matrix(groups: Sequence[Boxes], weight: np.ndarray) -> sparse.csr_array:
     """J' W J for the parameters of all `groups`, in their order. `weight` is flat."""
     values = [one.directions * np.sqrt(weight.take(one.index))[:, None] for one in groups]
-    lengths = np.concatenate([np.full(len(v) * v.shape[1], v[0, 0].size) for v in values])
+    values = [one.reshape(*one.shape[:2], -1) for one in values]
+    each = values[0].shape[1]
+    sizes = np.concatenate([np.full(len(one), one.shape[2]) for one in values])
     pixels = np.concatenate([one.index.ravel() for one in groups])
     # Number the pixels in use afresh, so that the cost follows the stars and not the image.
-    numbers = np.empty(len(weight), np.int32)
-    numbers[pixels] = np.arange(len(pixels), dtype=np.int32)
-    columns = [
-        np.broadcast_to(numbers.take(one.index)[:, None], v.shape).ravel()
-        for one, v in zip(groups, values, strict=True)
-    ]
-    starts = np.r_[0, np.cumsum(lengths)].astype(np.int32)
-    parts = np.concatenate([v.ravel() for v in values]), np.concatenate(columns), starts
-    design = sparse.csr_array(parts, (len(lengths), len(pixels)))
-    design.eliminate_zeros()  # or all stars at the image's edges would meet in the spare pixel
-    return design @ design.T
+    order, last_use = np.arange(len(pixels), dtype=np.int32), np.empty(len(weight), np.int32)
+    last_use[pixels] = order
+    numbers, shared = last_use.take(pixels), np.zeros(len(pixels), bool)
+    shared[numbers[numbers != order]] = True
+    # Without weight, as beyond the image's edges, a pixel joins no stars.
+    shared = shared.take(numbers) & (weight.take(pixels) > 0)
+
+    # A star's pixels that are in no other box give a dense block; only the rest need sparse work.
+    own, overlapping, start = [], [], 0
+    for one in values:
+        theirs = shared[start : start + len(one) * one.shape[2]].reshape(len(one), -1)
+        own.append(products(one * ~theirs[:, None], one).astype(np.float32))
+        overlapping.append(one.swapaxes(0, 1)[:, theirs])
+        start += theirs.size
+    count, columns = len(sizes), np.arange(len(sizes) + 1)
+    alone = sparse.bsr_array((np.concatenate(own), columns[:-1], columns), (count * each,) * 2)
+    starts = np.r_[0, np.cumsum(np.add.reduceat(shared, np.cumsum(sizes) - sizes, dtype=int))]
+    parts = np.concatenate(overlapping, 1).T[:, :, None], numbers[shared], starts
+    design = sparse.bsr_array(parts, (count * each, len(pixels)))
+    return (design @ design.T + alone).tocsr()
 
 
 def solve(

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...solver.sampling import products
 from . import noise
 from .stamps import SLOPES, draw
 
 FLUX, X, Y, SKY = range(4)
 _STEPS = 12
 _SETTLED = 2e-3  # pixels
-#: Pixels, over the root of the signal-to-noise ratio: the linear model of a step this short is
-#: right to far within the star's noise.
+#: FWHM, over the root of the signal-to-noise ratio: the linear model of a step this short is
+#: right to a twentieth of the star's noise.
 _LINEAR = 0.1
 
 
@@ -36,6 +37,7 @@ def fit_isolated(
     sky_variance: np.ndarray,
     inverse_gain: np.ndarray,
     start: np.ndarray,
+    fwhm: float,
     reach: float,
     floor: float,
     careful: np.ndarray,
@@ -43,35 +45,47 @@ def fit_isolated(
     """Gauss-Newton from offsets `start`, which move by at most `reach` pixels.
 
     `floor` is the relative accuracy of the PSF. It enters the weights, not the variance returned.
-    Stars that are not marked `careful` get two steps only.
+    Stars that are not marked `careful` get two steps at most.
     """
     count, shape = len(stamps), stamps.shape[1:]
     data, sky_variance = stamps.reshape(count, -1), sky_variance.reshape(count, -1)
     gain = inverse_gain[:, None].astype(np.float32)
     offsets, found, error = start.copy(), np.zeros((count, 4)), np.zeros(count)
-    model, star = np.zeros_like(data), np.maximum(data, 0)
+    model = np.zeros_like(data)
     todo = np.arange(count)
     for step in range(_STEPS):
         directions = np.ones((len(todo), 4, *shape), np.float32)
-        draw(psfs[todo], oversampling, offsets[todo], shape, ((0, 0), *SLOPES), directions[:, :SKY])
+        draw(
+            psfs[todo] if step else psfs,
+            oversampling,
+            offsets[todo],
+            shape,
+            ((0, 0), *SLOPES),
+            directions[:, :SKY],
+        )
         directions = directions.reshape(len(todo), 4, -1)
-        variance = noise.variance(sky_variance[todo], star[todo], gain[todo], floor)
+        if step == 0:  # a rough flux is enough to weigh the pixels by
+            matched = directions[:, FLUX] / sky_variance
+            information = np.vecdot(matched, directions[:, FLUX])
+            found[:, FLUX] = np.vecdot(matched, data) / (information + 1e-30)
+        star = directions[:, FLUX] * found[todo, FLUX, None].astype(np.float32)
+        variance = noise.variance(sky_variance[todo], star, gain[todo], floor)
         weighted = directions / variance[:, None]
-        normal = (weighted @ directions.mT).astype(float)
+        normal = products(weighted, directions)
         inverse = np.linalg.inv(normal + (1e-7 * normal + 1e-30) * np.eye(4))
         found[todo] = (inverse @ (weighted @ data[todo, :, None]))[:, :, 0]
         error[todo] = np.sqrt(inverse[:, FLUX, FLUX].clip(0))
         model[todo] = (found[todo, None].astype(np.float32) @ directions)[:, 0]
-        star[todo] = np.maximum(model[todo] - found[todo, SKY, None], 0)
         flux = np.maximum(found[todo, FLUX], 3 * error[todo])[:, None]
         move = (found[todo][:, [X, Y]] / flux).clip(-reach / 3, reach / 3)
         moved = np.clip(offsets[todo] + move, start[todo] - reach, start[todo] + reach)
-        short = np.maximum(_LINEAR * np.sqrt(error[todo] / flux[:, 0]), _SETTLED)
+        short = np.maximum(_LINEAR * fwhm * np.sqrt(error[todo] / flux[:, 0]), _SETTLED)
         settled = np.abs(moved - offsets[todo]).max(1) < short
         offsets[todo] = moved
-        todo = todo[(~settled & careful[todo]) | (step == 0)]
+        todo = todo[~settled & (careful[todo] | (step == 0))]
         if not todo.size:
             break
+    star = model - found[:, SKY, None].astype(np.float32)
     variance = noise.variance(sky_variance, star, gain, 0).reshape(stamps.shape)
     return StampFit(
         found[:, FLUX], error, offsets, found[:, SKY], model.reshape(stamps.shape), variance

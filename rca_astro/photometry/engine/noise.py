@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from .banded import Banded, project
 from .sky import Axis, Spline
 
 _CELL = 32  # pixels a side, in which the variance of single pixels is measured
@@ -61,8 +62,12 @@ def pixel_excess(squares: np.ndarray, share: np.ndarray) -> np.ndarray:
 
     `share` is the sky's part in each pixel's variance, and 0 for a pixel that must not count.
     """
-    excess = _cells(share * (np.minimum(squares, 16) - 1), _CELL).sum(2)
-    weight = _cells(share**2, _CELL).sum(2)
+    shares = _cells(share, _CELL)
+    excess, weight = (
+        np.vecdot(shares, _cells(squares, _CELL).clip(max=16)),
+        np.vecdot(shares, shares),
+    )
+    excess -= shares.sum(2)
     # Cells with few pixels lean on the rest.
     prior = 0.05 * _CELL**2
     overall = excess.sum() / max(weight.sum(), prior)
@@ -89,27 +94,29 @@ class BlankFluxes:
         self.stride = max(round(fwhm), 1)
         self._filters = []
         for pixels, profile in zip(shape, profiles, strict=True):
-            lags = np.arange(pixels) - np.arange(0, pixels, self.stride)[:, None]
-            values = np.pad(profile, 1).take(lags + len(profile) // 2 + 1, mode="clip")
-            self._filters.append(values / np.linalg.norm(values, axis=1, keepdims=True))
+            middle = pixels + len(profile) // 2
+            windows = sliding_window_view(np.pad(profile, pixels), pixels)
+            values = windows[middle : middle - pixels : -self.stride]
+            self._filters.append(Banded(values / np.sqrt(np.vecdot(values, values))[:, None]))
 
-    def _share(self, axis: Axis, filters: np.ndarray) -> float:
+    def _share(self, axis: Axis, filters: Banded) -> float:
         return float(np.sum((filters @ axis.basis) * (filters @ axis.projector.T), 1).mean())
 
     def choose(
         self,
         skies: list[Spline],
         image: np.ndarray,
-        sigma: np.ndarray,
+        variance: np.ndarray,
         blank: np.ndarray,
     ) -> SkyChoice:
         """The one of `skies` that gives the least scatter in a star-free `image`.
 
-        `sigma` is a pixel's noise, and only the places marked `blank` count.
+        `variance` is a pixel's, and only the places marked `blank` count.
         """
         down, along = self._filters
         every = np.s_[:: self.stride, :: self.stride]
-        filtered, scale = down @ image @ along.T, np.where(blank[every], 1 / sigma[every], np.nan)
+        filtered = project(down, image, along)
+        scale = np.where(blank[every], variance[every] ** -0.5, np.nan)
         best, least = None, np.inf
         for spline in skies:
             response = max(1 - self._share(spline.y, down) * self._share(spline.x, along), 0.05)

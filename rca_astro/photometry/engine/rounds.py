@@ -138,12 +138,14 @@ class Rounds:
         # A cloud has photons of its own.
         scene.pixel_variance = np.maximum(smooth + (scene.sky - pixels.sky) * gain, smooth / 2)
 
-        sigma, limit = np.sqrt(scene.pixel_variance), _STAR_FREE * np.sqrt(scene.sky_variance)
+        limit = _STAR_FREE * np.sqrt(scene.sky_variance)
         residual *= share  # each pixel has the say that it has in the fit
-        image = scene.sky + np.maximum(np.minimum(residual, limit), -limit)
+        image = np.minimum(residual, limit, out=residual)
+        np.maximum(image, np.negative(limit, out=limit), out=image)
+        image += scene.sky
         blank = Plane(scene.good.image & (scene.wing_variance.image < 0.1 * scene.pixel_variance))
         blank.flat[blank.index(scene.sources.centres, int(self.fwhm) | 1)] = False
-        choice = self._blank.choose(scene.skies, image, sigma, blank.image)
+        choice = self._blank.choose(scene.skies, image, scene.pixel_variance, blank.image)
         revised = choice.spline.size > 3 * scene.spline.size
         revised |= bool(self._factor[::8, ::8].mean() < _NOISE_REVISED * before)
         if choice.spline is not scene.spline:

@@ -7,6 +7,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 
+from .banded import Banded, project
+
 _BAND = np.arange(-3, 4)  # a cubic B-spline overlaps three others on either side
 _STIFFEST, _LOOSEST = 16.0, 1.8  # knot spacings in FWHM; a looser sky would fit the stars too
 _LEAST_SPACINGS = 64.0, 5.0  # the same two, in pixels
@@ -35,11 +37,16 @@ class Axis:
         return np.linalg.solve(gram + 1e-9 * np.eye(self.count), basis.T).astype(np.float32)
 
     @cached_property
-    def products(self) -> np.ndarray:
-        """(pixels, count * 7): each spline times each that it overlaps."""
+    def splines(self) -> Banded:
+        """(count, pixels): the transpose of `basis`."""
+        return Banded(self.basis.T)
+
+    @cached_property
+    def products(self) -> Banded:
+        """(count * 7, pixels): each spline times each that it overlaps."""
         padded = np.pad(self.basis, ((0, 0), (3, 3)))
         partners = padded[:, np.arange(self.count)[:, None] + _BAND + 3]
-        return (self.basis[:, :, None] * partners).reshape(len(padded), -1)
+        return Banded((self.basis[:, :, None] * partners).reshape(len(padded), -1).T)
 
     def near(self, centres: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
         """The numbers (n, k) and values (n, size, k) of the splines on boxes about `centres`."""
@@ -70,12 +77,12 @@ class Spline:
 
     def adjoint(self, image: np.ndarray) -> np.ndarray:
         """Each spline's product with an image."""
-        return (self.y.basis.T @ image @ self.x.basis).ravel()
+        return project(self.y.splines, image, self.x.splines).ravel()
 
     def normal(self, weight: np.ndarray) -> sparse.csr_array:
         """The splines' products with each other, under pixel weights."""
         ny, nx = self.shape
-        values = (self.y.products.T @ weight @ self.x.products).reshape(ny, 7, nx, 7)
+        values = project(self.y.products, weight, self.x.products).reshape(ny, 7, nx, 7)
         # Partners beyond the grid have a product of zero, so any column will do for them.
         y, x = ((np.arange(n)[:, None] + _BAND).clip(0, n - 1) for n in self.shape)
         columns = y[:, None, :, None] * nx + x[:, None]

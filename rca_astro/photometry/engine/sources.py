@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from .stamps import SLOPES, Plane, blocks, draw, nearest_pixel
 _OFF_CENTRE = 0.8  # pixels. A box follows its star late, so that it never goes to and fro.
 _HALO_CHANGE = 0.2  # in sigmas of a pixel, at the halo's brightest: less is not drawn again
 _SAME_PSF = 1.0  # pixels, over which the PSF does not change
+_ROOM = 3  # times the sources: memory that is never written costs nothing, and a copy costs much
 
 
 @dataclass
 class Sources:
-    """Arrays with one entry a source."""
+    """Arrays with one entry a source. They are large, so they grow and shrink in place."""
 
     points: np.ndarray  # x, y and the field's other coordinates
     start: np.ndarray  # x and y as listed or detected
@@ -41,38 +42,49 @@ class Sources:
     def __len__(self) -> int:
         return len(self.flux)
 
-    def __getitem__(self, rows: np.ndarray) -> Sources:
-        return Sources(*(getattr(self, one.name)[rows] for one in fields(self)))
+    def extend(self, count: int, **values: np.ndarray | int) -> None:
+        """Append so many sources, with zeros for any array that `values` does not name."""
+        first = len(self)
+        for name, old in vars(self).items():
+            room = old if old.base is None else old.base
+            if len(room) < first + count:
+                room = np.empty((_ROOM * (first + count), *old.shape[1:]), old.dtype)
+                room[:first] = old
+            room[first : first + count] = values.get(name, 0)
+            setattr(self, name, room[: first + count])
 
-    def __add__(self, other: Sources) -> Sources:
-        pairs = ((getattr(self, one.name), getattr(other, one.name)) for one in fields(self))
-        return Sources(*map(np.concatenate, pairs))
+    def keep(self, rows: np.ndarray) -> None:
+        """Close up to these ascending `rows`."""
+        for name, values in vars(self).items():
+            for part in blocks(len(rows), values[0].size):
+                values[: len(rows)][part] = values[rows[part]]
+            setattr(self, name, values[: len(rows)])
 
 
 class Starlight:
     """Sources and their `light` in an image of a `shape`. Boxes have a side of `box` at first."""
 
     def __init__(self, shape: tuple[int, ...], painter: Painter, box: int, wide_box: int) -> None:
-        self.shape, self.painter, self._box, self._wide_box = shape, painter, box, wide_box
+        self.shape, self.painter, self._box = shape, painter, box
         self.size = max(painter.size, wide_box)  # of a stamp
         self.light = Plane(np.zeros(shape, np.float32))
         self.haloes = Plane(np.zeros(shape, np.float32))  # their part of that light
-        self.sources = self._new(np.empty((0, 2)), np.empty(0), -1, None)
-
-    def _new(
-        self, xy: np.ndarray, flux: np.ndarray, listed: np.ndarray | int, others: np.ndarray | None
-    ) -> Sources:
-        count, painter, wide = len(xy), self.painter, self._wide_box
-        if others is None:
-            others = np.tile(list(painter.field.coordinates.values()), (count, 1))
-        points = np.column_stack([xy, others]).astype(float)
-        return Sources(
-            points, xy.astype(float), flux.astype(float), np.broadcast_to(listed, count).copy(),
-            nearest_pixel(xy), np.full(count, self._box), painter.psfs(points, flux),
-            np.c_[xy, flux], np.zeros((count, self.size, self.size), np.float32),
-            np.zeros((count, 2, wide, wide), np.float32), np.zeros((count, 3)),
-            np.zeros(count), np.zeros((count, 2)), np.zeros(count, bool),
-        )  # fmt: skip
+        self.sources = Sources(
+            points=np.empty((0, 2 + len(painter.field.coordinates))),
+            start=np.empty((0, 2)),
+            flux=np.empty(0),
+            listed=np.empty(0, int),
+            centres=np.empty((0, 2), np.intp),
+            box=np.empty(0, int),
+            psfs=np.empty((0, *painter.fine_shape), np.float32),
+            drawn_for=np.empty((0, 3)),
+            stamps=np.empty((0, self.size, self.size), np.float32),
+            slopes=np.empty((0, 2, wide_box, wide_box), np.float32),
+            halo=np.empty((0, 3)),
+            damping=np.empty(0),
+            last_move=np.empty((0, 2)),
+            settled=np.empty(0, bool),
+        )
 
     def add(
         self,
@@ -82,12 +94,18 @@ class Starlight:
         coordinates: np.ndarray | None = None,
     ) -> None:
         """Add sources. With no `coordinates`, they take the field's defaults."""
-        first = len(self.sources)
-        self.sources += self._new(xy, flux, listed, coordinates)
-        rows = np.arange(first, len(self.sources))
+        sources, first = self.sources, len(self.sources)
+        if coordinates is None:
+            coordinates = np.tile(list(self.painter.field.coordinates.values()), (len(xy), 1))
+        sources.extend(
+            len(xy), points=np.column_stack([xy, coordinates]), start=xy, flux=flux, listed=listed,
+            centres=nearest_pixel(xy), box=self._box, drawn_for=np.c_[xy, flux],
+        )  # fmt: skip
+        self.painter.psfs(sources.points[first:], flux, out=sources.psfs[first:])
+        rows = np.arange(first, len(sources))
         self._draw(rows)
         self._paint(rows, flux)
-        self.sources.halo[rows, :2] = xy
+        sources.halo[rows, :2] = xy
         self._paint_haloes(rows)
 
     def remove(self, gone: np.ndarray) -> None:
@@ -95,7 +113,7 @@ class Starlight:
         sources, rows = self.sources, np.flatnonzero(gone)
         if rows.size:
             self.update(rows, np.zeros(len(rows)), sources.xy[rows])
-            self.sources = sources[~gone]
+            sources.keep(np.flatnonzero(~gone))
 
     def update(self, rows: np.ndarray, flux: np.ndarray, xy: np.ndarray) -> None:
         """Give some sources new fluxes and positions."""
@@ -115,7 +133,8 @@ class Starlight:
         if (brightness := self.painter.brightness) is not None:
             held = brightness.held(np.c_[sources.flux, sources.drawn_for[:, 2]] * self.painter.unit)
             stale |= np.ptp(held, 1) > brightness.negligible
-        self.redraw(np.flatnonzero(stale))
+        if stale.any():
+            self.redraw(np.flatnonzero(stale))
 
     def redraw(self, rows: np.ndarray) -> None:
         """Take the PSFs of some sources from the field again."""

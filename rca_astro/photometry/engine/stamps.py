@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from ...solver.sampling import LANCZOS_ORDER, lanczos
+from ...solver.sampling import LANCZOS_ORDER, lanczos, windows
 
 SLOPES = ((1, 0), (0, 1))  # the orders of the derivatives in x and in y
 _STEPS = 8192  # tabulated shifts in one sample: their rounding is below the kernel's own ripple
@@ -15,14 +15,22 @@ _BLOCK_SAMPLES = 300_000  # worked on at once: they stay in the cache
 
 
 @cache
-def _kernel(order: int) -> np.ndarray:
+def _exact_kernel(order: int) -> np.ndarray:
     """The interpolation kernel, or a derivative of it as the star moves by one sample."""
-    values = lanczos(np.arange(-_REACH * _STEPS, _REACH * _STEPS + 1) / _STEPS)
-    for _ in range(order):
-        values = -np.gradient(values, 1 / _STEPS)
-        # The kernel's curvature jumps at its ends.
-        values[: _STEPS + 2] = values[-_STEPS - 2 :] = 0
-    return values.astype(np.float32)
+    if not order:
+        half = lanczos(np.arange(_REACH * _STEPS + 1) / _STEPS)
+        return np.r_[half[:0:-1], half]
+    values = -np.gradient(_exact_kernel(order - 1), 1 / _STEPS)
+    # The kernel's curvature jumps at its ends.
+    values[: _STEPS + 2] = values[-_STEPS - 2 :] = 0
+    return values
+
+
+@cache
+def _kernel(order: int) -> np.ndarray:
+    """`_exact_kernel` in single precision, with a row of whole lags for each shift in a sample."""
+    table = np.pad(_exact_kernel(order)[:-1].reshape(-1, _STEPS).T[:, ::-1], ((0, 0), (1, 1)))
+    return table.astype(np.float32, order="C")
 
 
 def sampling(
@@ -31,13 +39,10 @@ def sampling(
     """`solver.sampling.sampling_matrices` from a table, or their derivative in the offset."""
     top = factor * (pixels - 1 - pixels // 2) + samples // 2
     lags = top - np.arange(samples + factor * (pixels - 1))
-    shifts = np.rint(offsets * (factor * _STEPS)).astype(np.intp)
-    values = _kernel(order).take((lags + _REACH) * _STEPS - shifts[:, None], mode="clip")
-    values *= factor**order
-    # A matrix depends on (pixel * factor - sample) alone, so its rows are windows on one row.
-    shape, (star, lag) = (len(values), pixels, samples), values.strides
-    strides = star, -factor * lag, lag
-    return np.ndarray(shape, np.float32, values, factor * (pixels - 1) * lag, strides).copy()
+    whole, shift = np.divmod(np.rint(offsets * (-factor * _STEPS)).astype(np.intp), _STEPS)
+    column = (_REACH - lags - whole[:, None]).clip(0, 2 * _REACH + 1)
+    values = _kernel(order).take(column + shift[:, None] * (2 * _REACH + 2))
+    return windows(values * factor**order if order else values, pixels, samples, factor)
 
 
 def draw(

@@ -42,10 +42,8 @@ class Probes:
         keep = keep[power[order, mode][keep] > 1e-10 * power.max()]
         order, mode, phase = order[keep], mode[keep], phase[keep]
         self.power = power[order, mode]
-        coefficients = basis.zeros(len(order))[:, :orders]
         shapes = (root @ modes)[order, :, mode] / np.sqrt(self.power)[:, None]
-        coefficients[np.arange(len(order)), order, phase] = shapes
-        self.images = basis.synthesise(coefficients)
+        self.images = basis.harmonics(order, phase, shapes)
 
         # Wiener gains, at the level of a component that is only just detected
         freedom = min(_FREEDOM, len(order) / 2)
@@ -53,6 +51,12 @@ class Probes:
             lambda x: np.sum(1 / (1 + np.exp(-x) / self.power)) - freedom, -200, 200
         )
         self.gains = 1 / (1 + np.exp(-level) / self.power)
+
+
+def _left_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The left singular vectors and values, strongest first; only the strong ones are exact."""
+    squares, vectors = np.linalg.eigh(matrix @ matrix.T)
+    return vectors[:, ::-1], np.sqrt(squares[::-1].clip(0))
 
 
 def propose(
@@ -82,7 +86,7 @@ def propose(
         if not keep.any():
             return nothing
         whitening = vectors[:, keep] / np.sqrt(values[keep])
-        patterns, strengths, _ = np.linalg.svd(whitening.T @ (harmonics @ scores), False)
+        patterns, strengths = _left_singular(whitening.T @ (harmonics @ scores))
         threshold = _DETECTION * (np.sqrt(keep.sum()) + np.sqrt(probes.gains.sum()))
         count = min(int(np.count_nonzero(strengths > threshold)), most)
         coefficients = np.zeros((len(dictionary.harmonics), count))

@@ -152,6 +152,13 @@ class RingBasis:
         images = values.transpose(1, 0, 2).reshape(count, -1)[:, self._place]
         return images.reshape(count, self.size, -1)
 
+    def harmonics(self, orders: np.ndarray, phases: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+        """`synthesise`, for images of one order and phase each, with (n, n_radial) `shapes`."""
+        profiles = (shapes[:, None].astype(np.float32) @ self._radial[orders])[:, 0]
+        waves = self._waves.transpose(1, 0, 2)[2 * orders + phases]
+        images = (profiles[..., None] * waves).reshape(len(orders), -1)[:, self._place]
+        return self._pixel @ images.reshape(len(orders), self.size, -1) @ self._pixel
+
     def analyse(self, images: np.ndarray, orders: int) -> np.ndarray:
         """The adjoint of `synthesise`, for the first `orders` orders."""
         count = len(images)

@@ -17,6 +17,7 @@ from .rings import SCALES, RingBasis
 FIRST_ORDERS = 9  # angular orders of a new component: the common aberrations and their products
 _FEWEST_ORDERS = 7  # up to order 6, that of a hexagonal pupil
 _STEPS = 2  # of reweighting, each round
+_WORTHWHILE = 0.3  # chi-square that such a step must gain: the evidence cannot tell less
 _OVERSHOOT = 1.4  # MacKay's steps fall short; this lengthens them and stays stable
 _IDLE = 1e-4  # parameters' worth of evidence below which a wavelet is left out of the step
 _LEVEL_SPREAD = 10.0  # of the log of the overall level, which is as good as free
@@ -122,10 +123,13 @@ class WaveletPrior:
             freedom = (copies * variances * noise.clip(0)).ravel()
             weight = (energy + freedom) / 4
             live = weight > _IDLE
-            rows = features[live]
+            rows = features[live] * np.sqrt(weight[live, None])
             gradient = (energy - freedom) @ features / 2 - (parameters - centre) / self.spread**2
-            curvature = (rows.T * weight[live]) @ rows + np.diag(self.spread**-2)
-            parameters = parameters + _OVERSHOOT * prior_step * np.linalg.solve(curvature, gradient)
+            curvature = rows.T @ rows + np.diag(self.spread**-2)
+            move = np.linalg.solve(curvature, gradient)
+            if move @ gradient < _WORTHWHILE:
+                break
+            parameters = parameters + _OVERSHOOT * prior_step * move
         covariance = prior @ damping
         freedom = copies[:, 0] * (radial - np.trace(damping, axis1=1, axis2=2))
         return parameters, Posterior((covariance + covariance.mT) / 2, pull @ prior, freedom)

@@ -14,7 +14,8 @@ from ..alternation import Observations
 from ..first_guess import position_reach
 from ..large_stamps.outskirts import central
 from ..noise import Noise, pixel_trust
-from ..sampling import Sampler, derivative_matrix, flat_kernel
+from ..parallel import blocks
+from ..sampling import Sampler, derivative_matrix, flat_kernel, products
 from .rings import RingBasis
 
 FLUX, X, Y, SKY = range(4)
@@ -75,16 +76,15 @@ class StarBlock:
         other, kept = copy.copy(self), ~held_out[self.part]
         if not kept.all():
             other.kept, other.information = kept, self.information * kept
-            other.weight, other._sky_pull = (
-                a * kept[:, None] for a in (self.weight, self._sky_pull)
+            other.weight, other._whitening, other._sky_pull = (
+                a * kept[:, None] for a in (self.weight, self._whitening, self._sky_pull)
             )
-            other._projector = self._projector * kept[:, None, None]
         return other
 
     def sample(self, drawn: np.ndarray) -> StarBlock:
         """The stars marked `drawn`, with no more than `hessian` needs."""
         other, own = copy.copy(self), drawn[self.part]
-        for name in ("part", "flux", "weight", "_projector", "_columns"):
+        for name in ("part", "flux", "_whitening", "_projector", "_columns"):
             setattr(other, name, getattr(self, name)[own])
         other.sampler = Sampler(self.sampler.rows[own], self.sampler.columns[own])
         return other
@@ -145,22 +145,26 @@ class StarBlock:
                 weight.shape
             )
         self.weight = weight * (self.trust * self.kept)[:, None].astype(np.float32)
-        weighted = self.directions * self.weight[:, None]
-        normal = (weighted @ self.directions.mT).astype(float)
+        self._whitening = np.sqrt(self.weight)
+        whitened = self.directions * self._whitening[:, None]
+        normal = products(whitened, whitened)
         free_sky = np.diag(np.r_[restraint[:SKY], 1e-12])
         self.sky_precision = 1 / np.linalg.inv(normal + free_sky)[:, SKY, SKY]
         self._sky_restraint = restraint[SKY]
         self._root = np.linalg.inv(np.linalg.cholesky(normal + np.diag(restraint)))
-        self._projector = self._root.astype(np.float32) @ weighted
-        self.leverage = np.einsum("iap,iap->ip", self._projector, self._projector)
-        self.leverage = np.minimum(self.leverage / (self.weight + 1e-30), _MOST_LEVERAGE)
+        self._projector = self._root.astype(np.float32) @ whitened
+        leverage = np.einsum("iap,iap->ip", self._projector, self._projector)
+        self.leverage = np.minimum(leverage, _MOST_LEVERAGE, out=leverage)
         self._sky_pull = (self._root[:, :, SKY] * self.sky[:, None] * -restraint[SKY]).astype("f4")
         self.information = normal[:, FLUX, FLUX]
 
     def _project(self, stamps: np.ndarray, pull: np.ndarray | float = 0.0) -> np.ndarray:
         """Weighted `stamps`, less what the stars' own parameters can take up."""
-        along = (self._projector @ stamps[:, :, None])[:, :, 0] + pull
-        return stamps * self.weight - (along[:, None] @ self._projector)[:, 0]
+        whitened = stamps * self._whitening
+        along = (self._projector @ whitened[:, :, None])[:, :, 0] + pull
+        whitened -= (along[:, None] @ self._projector)[:, 0]
+        whitened *= self._whitening
+        return whitened
 
     def _spread(self, stamps: np.ndarray) -> np.ndarray:
         return self.sampler.adjoint(stamps.reshape(-1, *self.shape)).reshape(len(stamps), -1)
@@ -171,6 +175,8 @@ class StarBlock:
 
     def _padded(self, images: np.ndarray) -> np.ndarray:
         """Flat fine images of this block, on the whole grid."""
+        if self._fine_shape[0] == self.basis.size:
+            return images.reshape(-1, *self._fine_shape)
         whole = np.zeros((len(images), self.basis.size, self.basis.size), np.float32)
         central(whole, self._fine_shape)[:] = images.reshape(-1, *self._fine_shape)
         return whole
@@ -205,13 +211,21 @@ class StarBlock:
         """Each star's Fisher matrix and gradient in its weights, after a `step` in components."""
         components = central(components, self._fine_shape)
         count, n = len(self.data), len(components) - 1
-        design = np.empty((count, n + 1, *self.shape), np.float32)
-        for k in range(n):
-            np.matmul(_times(self.sampler.rows, components[k + 1]), self._columns, out=design[:, k])
-        design = design.reshape(count, n + 1, -1)
-        design[:, n] = self.residual - self._draw(self._scaled(weights), step)
-        along = (self._projector @ design.mT).astype(float)
-        gram = ((design * self.weight[:, None]) @ design.mT).astype(float)
+        left = (self.residual - self._draw(self._scaled(weights), step)) * self._whitening
+        # With the components side by side, each star's products are few and large
+        (ny, nx), samples = self.shape, components.shape[-1]
+        beside = components[1:].swapaxes(0, 1).reshape(samples, -1)
+        whitening = self._whitening.reshape(count, 1, ny, nx)
+        along, gram = np.empty((count, 4, n + 1)), np.empty((count, n + 1, n + 1))
+        for part in blocks(count, (n + 1) * ny * samples):
+            rows = _times(self.sampler.rows[part], beside)
+            drawn = rows.reshape(len(rows), ny * n, samples) @ self._columns[part]
+            design = np.empty((len(rows), n + 1, ny, nx), np.float32)
+            drawn = drawn.reshape(len(rows), ny, n, nx).swapaxes(1, 2)
+            np.multiply(drawn, whitening[part], out=design[:, :n])
+            flat = design.reshape(len(rows), n + 1, -1)
+            flat[:, n] = left[part]
+            along[part], gram[part] = products(self._projector[part], flat), products(flat, flat)
         scale = np.c_[np.tile(self.flux[:, None], n), np.ones(count)]
         self._along = along * scale[:, None]
         self._along[:, :, n] += self._sky_pull
@@ -225,7 +239,8 @@ class StarBlock:
 
     def refit_alone(self) -> None:
         """Take a step in flux, position and sky under the model as it is."""
-        self._take_step(self._projector @ self.residual[:, :, None] + self._sky_pull[:, :, None])
+        whitened = self.residual * self._whitening
+        self._take_step(self._projector @ whitened[:, :, None] + self._sky_pull[:, :, None])
 
     def _take_step(self, left: np.ndarray) -> None:
         step = (self._root.mT @ left)[:, :, 0]

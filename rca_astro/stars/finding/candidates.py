@@ -10,9 +10,10 @@ from astropy.table import Table
 from ... import limits
 from ..container import Stars
 from ..flags import StarFlag, usable
+from ..maps import cut
 from . import detect, haloes, neighbours
 from .listed import StarList
-from .sky import Frame, cut
+from .sky import Frame
 
 SMALLEST_STAMP = 25  # pixels: holds the first rings of an undersampled PSF, and some sky
 _STAMP_RADIUS = 4  # FWHM: beyond it, an ordinary star is lost in the sky's noise

@@ -9,8 +9,9 @@ from astropy.table import Table
 from scipy.spatial import KDTree
 
 from ...conventions import FWHM_PER_SIGMA
+from ..maps import Map, cut, in_strips
 from .filters import block_sums, gaussian_kernel, smooth
-from .sky import Frame, cut
+from .sky import Frame
 
 DETECTION_SIGMA = 5.0  # noise alone passes it in about one pixel of three million
 _NARROWEST_FILTER = 0.8  # sigma in pixels: a narrower filter would favour hot pixels
@@ -37,12 +38,12 @@ def chunks(count: int, size: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, max(count, 1), step)]
 
 
-def detect(data: np.ndarray, error: np.ndarray, sigma: float, threshold: float) -> np.ndarray:
+def detect(data: np.ndarray, error: Map, sigma: float, threshold: float) -> np.ndarray:
     """(n, 2) peaks of the image filtered to the scale `sigma`, the most significant first."""
     factor = max(min(int(sigma / _WELL_SAMPLED), min(data.shape)), 1)
     sigma /= factor
     if factor > 1:
-        data = block_sums(data / error, factor)
+        data = block_sums(data, factor, error)
         error = np.broadcast_to(np.float32(factor), data.shape)
     # Taking off the local level parts sources from the wings of others.
     kernel, box = gaussian_kernel(sigma), int(_LEVEL_BOX * sigma) | 1
@@ -94,9 +95,13 @@ def _peaks(score: np.ndarray, sigma: float, level: float) -> np.ndarray:
 
     # Most of a frame is empty sky. The rest is packed into one tall image, tile by tile, each
     # with the margin that is needed to tell its peaks.
-    rows, columns = np.divmod(np.flatnonzero(score > level), score.shape[1])
     lit = np.zeros([n // _TILE + 1 for n in score.shape], bool)
-    lit[rows // _TILE, columns // _TILE] = True
+
+    def mark(strip: slice) -> None:
+        rows, columns = np.divmod(np.flatnonzero(score[strip] > level), score.shape[1])
+        lit[(rows + strip.start) // _TILE, columns // _TILE] = True
+
+    in_strips(mark, score.shape, _TILE)
     middles = np.argwhere(lit)[:, ::-1] * _TILE + _TILE // 2
     margin = max(1, int(sigma))
     side, peaks = _TILE + 2 * margin, None

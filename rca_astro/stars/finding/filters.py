@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...solver.parallel import threads
+from ..maps import Map, in_strips
 
 _BLOCK = 32  # rows or columns in one product: more would multiply mostly by zeros
 _TRUNCATE = 3  # sigmas at which a Gaussian kernel ends
@@ -35,7 +35,7 @@ def smooth(
     image: np.ndarray,
     kernel: np.ndarray,
     minus: np.ndarray | None = None,
-    error: np.ndarray | None = None,
+    error: Map | None = None,
 ) -> np.ndarray:
     """An image filtered by `kernel` along both axes, less the same by the longer kernel `minus`.
 
@@ -51,7 +51,11 @@ def smooth(
         blocks = sliding_window_view(band @ strip, band.shape[1], 1)[:, ::_BLOCK]
         return blocks.swapaxes(0, 1) @ band.T
 
-    def fill(start: int) -> None:
+    def fill(part: slice) -> None:
+        for start in range(part.start, part.stop, _BLOCK):
+            fill_block(start)
+
+    def fill_block(start: int) -> None:
         strip = np.empty((_BLOCK + 2 * margin, len(columns)), np.float32)
         taken = rows[start : start + len(strip)]
         strip[:, margin : margin + nx] = (
@@ -65,8 +69,7 @@ def smooth(
         whole = blocks.swapaxes(0, 1).reshape(_BLOCK, -1)
         smoothed[start : start + _BLOCK] = whole[: ny - start, :nx]
 
-    with threads() as mapper:
-        list(mapper(fill, range(0, ny, _BLOCK)))
+    in_strips(fill, image.shape, _BLOCK)
     return smoothed
 
 
@@ -76,11 +79,20 @@ def smooth_stamps(stamps: np.ndarray, sigma: float) -> np.ndarray:
     return band @ (stamps.reshape(-1, len(band)) @ band).reshape(stamps.shape)
 
 
-def block_sums(image: np.ndarray, factor: int) -> np.ndarray:
-    """Sums over squares of `factor` pixels a side. What is left over at the far edges is lost."""
+def block_sums(image: np.ndarray, factor: int, over: Map | int = 1) -> np.ndarray:
+    """Sums of ``image / over`` in squares of `factor` pixels. The rest at the far edges is lost."""
     ny, nx = (n - n % factor for n in image.shape)
-    rows = image[:ny, :nx].reshape(-1, factor, nx).sum(1, dtype=np.float32)
-    return sum((rows[:, k::factor] for k in range(1, factor)), rows[:, ::factor])
+    sums = np.empty((ny // factor, nx // factor), np.float32)
+
+    def fill(part: slice) -> None:
+        strip = image[part, :nx] if isinstance(over, int) else image[part, :nx] / over[part, :nx]
+        rows = sum((strip[k::factor] for k in range(1, factor)), strip[::factor])
+        squares = sum((rows[:, k::factor] for k in range(1, factor)), rows[:, ::factor])
+        out = sums[part.start // factor : part.stop // factor]
+        np.divide(squares, over if isinstance(over, int) else 1, out=out)
+
+    in_strips(fill, (ny, nx), factor)
+    return sums
 
 
 def patches(marked: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

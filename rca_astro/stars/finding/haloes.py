@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from astropy.table import Table
 
+from ..maps import cut
 from .detect import positions_of
 from .locus import CLIP, WELL_MEASURED, intrinsic_scatter
-from .sky import Frame, cut
+from .sky import Frame
 
 # Radii in units of a source's core size. A star has faded at the first, and a disc at the second.
 _HALO_RADII, _SKY_RADII = np.array([1.5, 2.0, 2.5]), np.array([4.0, 5.0, 6.0])

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from astropy.table import Table
+from numpy.polynomial.polynomial import polyvander
 
 from ..flags import StarFlag
 from .detect import positions_of
@@ -66,7 +67,8 @@ def _monomials(xy: np.ndarray, members: np.ndarray) -> np.ndarray:
     degree = int(np.searchsorted(_STARS_FOR_DEGREE, len(members), "right"))
     low, high = members.min(0), members.max(0)
     u, v = (2 * (xy - low) / (high - low + 1) - 1).clip(-1.5, 1.5).T
-    return np.stack([u**i * v**j for i in range(degree + 1) for j in range(degree + 1 - i)], 1)
+    i, j = np.array([(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]).T
+    return (polyvander(u, degree).T[i] * polyvander(v, degree).T[j]).T
 
 
 @dataclass(frozen=True)
@@ -182,8 +184,9 @@ class _Mixture:
             offsets = shapes - terms @ coefficients
             scatter = self._scatter(offsets, chance, scatter)
             # Expectation: the density of stars and of the rest at each source
-            variance = self.errors**2 + scatter**2
-            star = np.exp(-0.5 * np.sum(offsets**2 / variance + np.log(2 * np.pi * variance), 1))
+            variance = self.errors.T**2 + scatter[:, None] ** 2
+            star = np.exp(-0.5 * np.sum(offsets.T**2 / variance, 0))
+            star /= np.sqrt((2 * np.pi) ** 3 * variance.prod(0))
             known = chance.astype(np.float32)
             star *= self.peers @ known + 0.01
             other = self.alike @ (1 - known) + _RAREST
@@ -191,13 +194,14 @@ class _Mixture:
             if abs(chance - known).max() < _CONVERGED:
                 break
         gain = self.vote @ np.log((star + other) / (self.alike.sum(1) + _RAREST))
-        evidence = self._evidence(gain, chance, scatter, offsets[:, 0] / np.sqrt(variance[:, 0]))
+        evidence = self._evidence(gain, chance, scatter, offsets[:, 0] / np.sqrt(variance[0]))
         return _Fit(evidence, gain, chance, members, coefficients, scatter, bend)
 
     def _scatter(self, offsets: np.ndarray, chance: np.ndarray, last: np.ndarray) -> np.ndarray:
         """The stars' scatter about the locus, beyond their noise."""
-        weight = chance[:, None] / (self.errors**2 + last**2) ** 2
-        excess = np.average(offsets**2 - self.errors**2, 0, weight).clip(0)
+        noise = self.errors.T**2
+        weight = chance / (noise + last[:, None] ** 2) ** 2
+        excess = np.maximum(np.vecdot(weight, offsets.T**2 - noise) / weight.sum(1), 0)
         # A few stars cannot show how much the PSF varies: 4% is allowed for one, 1% for 100.
         excess *= chance.sum() / (chance.sum() + 1)
         least = 0.005 + 0.05 / (chance.sum() + 1) ** 0.5

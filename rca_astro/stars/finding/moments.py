@@ -8,9 +8,10 @@ from scipy.spatial import KDTree
 
 from ...conventions import FWHM_PER_SIGMA
 from ...solver.parallel import threads
+from ..maps import cut
 from . import detect
 from .detect import chunks, positions_of, repeats
-from .sky import Frame, cut
+from .sky import Frame
 
 NARROWEST_WINDOW = 1.2  # sigma in pixels; under it, moments depend on the sub-pixel phase
 # Sigmas of the windows for ever wider sources. Each range needs larger stamps than the last.

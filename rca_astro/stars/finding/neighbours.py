@@ -7,6 +7,7 @@ they share belongs to the PSF, unless it is far out and as bright as a star, as 
 from __future__ import annotations
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from scipy.spatial import KDTree
 
@@ -38,11 +39,12 @@ def gaussians(offsets: np.ndarray, size: int, sigma: float) -> np.ndarray:
 
 
 def _shift(images: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Move each image by its (x, y), with linear interpolation."""
-    pixels = np.arange(images.shape[-1], dtype=np.float32)
-    source = (pixels - offsets[..., None].astype(np.float32)).clip(0, pixels[-1])
-    matrices = (1 - abs(source[..., None] - pixels)).clip(0)
-    return matrices[:, 1] @ images @ matrices[:, 0].mT
+    """Move one image, or each, by (x, y) of under a pixel, with linear interpolation."""
+    padded = np.pad(images.reshape(-1, *images.shape[-2:]), ((0, 0), (1, 1), (1, 1)), "edge")
+    moved = sliding_window_view(padded, images.shape[-2:], (1, 2)).reshape(len(padded), 9, -1)
+    taps = (1 - abs(offsets[..., None] + np.arange(-1, 2))).clip(0).astype(np.float32)
+    weights = (taps[:, 1, :, None] * taps[:, 0, None]).reshape(len(padded), -1, 9)
+    return (weights @ moved).reshape(-1, *images.shape[-2:])
 
 
 def _other_stars(

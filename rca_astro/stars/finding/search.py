@@ -96,7 +96,7 @@ def _describe_frame(exposure: Exposure, frame: Frame) -> dict[str, Any]:
     if exposure.exposure_map is not None:
         regions = depth_regions(exposure.exposure_map)
     elif exposure.error is not None:
-        regions = depth_regions(frame.error, power=-2)
+        regions = depth_regions(frame.error[:], power=-2)
     return meta | ({"regions": regions} if regions else {})
 
 
@@ -129,6 +129,9 @@ def search(
 
     # Sky and noise, then detection
     frame, width, notes = _frame_and_size(exposure, listed, fwhm)
+    name, suspects, read = exposure.name, exposure.suspects, exposure.notes
+    meta = _describe_frame(exposure, frame)
+    del exposure  # its memory serves the detection
     faintest = threshold or (detect.DETECTION_SIGMA if listed else selection.CANDIDATE_SNR)
     detections = moments.detect_and_measure(frame, width, faintest, 2 * limits.MAX_STARS)
     sources = listed.measure(frame, width) if listed else detections
@@ -155,8 +158,8 @@ def search(
         sources = sources[candidates.candidate_rows(sources, size, lowest, notes)]
     if not len(sources):
         raise ValueError(
-            f"no stars in {exposure.name}: 0 candidates reach a signal-to-noise ratio of "
-            f"{lowest:g}; {'; '.join(exposure.suspects) or 'lower threshold=, or give positions='}"
+            f"no stars in {name}: 0 candidates reach a signal-to-noise ratio of "
+            f"{lowest:g}; {'; '.join(suspects) or 'lower threshold=, or give positions='}"
         )
 
     # Stamps, with their neighbours masked
@@ -165,18 +168,13 @@ def search(
         f"need a signal-to-noise ratio of {threshold:.3g}."
     )
     for note in notes:
-        logger.info("%s: %s", exposure.name, note)
-    meta = _describe_frame(exposure, frame) | {
-        "fwhm": width,
-        "threshold": threshold,
-        "stamp_size": size,
-        "notes": [*exposure.notes, *notes],
-    }
+        logger.info("%s: %s", name, note)
+    meta |= {"fwhm": width, "threshold": threshold, "stamp_size": size, "notes": [*read, *notes]}
     point_like = detections[~detections["spike"]]
     stars = candidates.as_stars(frame, sources, point_like, listed, select, meta)
     doubts = selection_doubts(sources, width, listed=bool(listed)) if select else []
     for doubt in doubts:
-        warnings.warn(f"{exposure.name}: {doubt}", RCAWarning, stacklevel=3)
+        warnings.warn(f"{name}: {doubt}", RCAWarning, stacklevel=3)
     stars = stars.replace(meta=stars.meta | {"doubts": doubts})
     return Search(stars, frame, width, select, sources, detect.positions_of(point_like))
 

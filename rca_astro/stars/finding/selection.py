@@ -8,10 +8,11 @@ import numpy as np
 from astropy.table import Table
 
 from ..flags import StarFlag
+from ..maps import cut
 from . import detect, haloes, moments, neighbours, sequences
 from .listed import StarList
 from .locus import WELL_MEASURED, Locus, find_locus, nonlinear, shape_flags
-from .sky import Frame, cut
+from .sky import Frame
 
 CANDIDATE_SNR = 10.0  # under it, a size is too uncertain to tell a star from a galaxy
 _STAR_SNR = 20.0  # fainter stars add little to a fit, and hide galaxies among them

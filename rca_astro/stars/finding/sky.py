@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from ...io.exposure import Exposure
 from ...solver.parallel import blocks, threads
+from ..maps import Map, SmoothMap, coarser, cut, in_strips
 from .filters import block_sums, dilate, smooth
 
 _SKY_PIXELS = 2_000_000  # larger images are sampled: the sky's error is negligible by then
@@ -31,12 +31,12 @@ class Frame:
     """An image without its sky, in units of its typical noise, so that no flux unit matters."""
 
     data: np.ndarray  # float32; masked pixels are interpolated from those around them
-    error: np.ndarray  # sigma, without the sources' own photons; finite everywhere
+    error: Map  # sigma, without the sources' own photons; finite everywhere
     mask: np.ndarray
     saturated: np.ndarray
     scale: float  # the image's units in one of ours
     gain: float | None  # electrons in one of our units
-    sky: np.ndarray  # what was taken off: the image is (data + sky) * scale
+    sky: Map  # what was taken off: the image is (data + sky) * scale
 
     def in_image_unit(self, values: np.ndarray) -> np.ndarray:
         """`values` times `scale`, in float64 if float32 could not hold their squares."""
@@ -44,10 +44,9 @@ class Frame:
 
     def binned(self, factor: int) -> Frame:
         """A coarser copy, again in units of its noise. Bad pixels are taken as filled in."""
-        data = block_sums(self.data, factor) / factor
-        middles = tuple(slice(factor // 2, n * factor, factor) for n in data.shape)
+        data = block_sums(self.data, factor, factor)
         clear, gain = np.zeros(data.shape, bool), self.gain and factor * self.gain
-        error, sky = self.error[middles].copy(), self.sky[middles] * factor
+        error, sky = coarser(self.error, factor), coarser(self.sky, factor, factor)
         return Frame(data, error, clear, clear, factor * self.scale, gain, sky)
 
     def bad_pixels(self, xy: np.ndarray, size: int) -> np.ndarray:
@@ -62,24 +61,6 @@ class Frame:
 def sky_box(fwhm: float | None) -> int:
     """The side in pixels of the boxes that the sky is measured in."""
     return max(_SMALLEST_BOX, int(_BOX_FWHM * (fwhm or 0)))
-
-
-def cut(image: np.ndarray, xy: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
-    """(n, size, size) stamps about the pixels nearest `xy`, with `fill` beyond the image."""
-    ny, nx = image.shape
-    corners = np.round(xy.clip(-size, max(ny, nx) + size)).astype(np.intp) - size // 2
-    inner = corners.clip(0, [max(nx - size, 0), max(ny - size, 0)])
-    if size <= min(ny, nx):  # copying whole rows is far quicker than indexing each pixel
-        stamps = sliding_window_view(image, (size, size))[inner[:, 1], inner[:, 0]]
-        at_edge = (inner != corners).any(1)
-    else:
-        stamps, at_edge = np.empty((len(xy), size, size), image.dtype), np.ones(len(xy), bool)
-    x, y = corners[at_edge].T[..., None] + np.arange(size)
-    near_x, near_y = x.clip(0, nx - 1), y.clip(0, ny - 1)
-    border = image[near_y[:, :, None], near_x[:, None]]
-    border[(near_y != y)[:, :, None] | (near_x != x)[:, None]] = fill
-    stamps[at_edge] = border
-    return stamps
 
 
 def _clipped_statistics(boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,36 +122,30 @@ class _Boxes:
             meshes = meshes[:, *nearest]
         return meshes[0], meshes[1]
 
-    def enlarge(self, mesh: np.ndarray, *, sampled: bool = False) -> np.ndarray:
+    def enlarge(self, mesh: np.ndarray, *, sampled: bool = False) -> SmoothMap:
         """Median-filter a mesh and interpolate it, keeping gradients out to the edges."""
-        mesh = ndimage.median_filter(np.pad(mesh, 2, "reflect", reflect_type="odd"), 3)[1:-1, 1:-1]
-        shape, step = (self.sampled_shape, 1) if sampled else (self.shape, self.stride)
-        rows, columns = (
-            (1 - abs((np.arange(n)[:, None] + 0.5) / (side * step) + 0.5 - np.arange(m))).clip(0)
-            for n, side, m in zip(shape, self.sides, mesh.shape, strict=True)
-        )
-        return (rows @ mesh).astype(np.float32) @ columns.T.astype(np.float32)
+        if sampled:
+            return SmoothMap(_filtered(mesh), self.sampled_shape, self.sides.tolist())
+        return SmoothMap(_filtered(mesh), self.shape, (self.sides * self.stride).tolist())
 
-    def enlarge_noise(self, mesh: np.ndarray, least: float = 0.0) -> np.ndarray:
+    def enlarge_noise(self, mesh: np.ndarray, least: float) -> SmoothMap:
         """Like `enlarge`, but never beyond the mesh's own range, nor under `least`."""
-        noise = self.enlarge(mesh)
-        return noise.clip(max(mesh.min(), least), max(mesh.max(), least), out=noise)
+        nodes = _filtered(mesh).clip(max(mesh.min(), least), max(mesh.max(), least))
+        return SmoothMap(nodes, self.shape, (self.sides * self.stride).tolist())
 
     def near_sources(self, data: np.ndarray, sky: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The samples on or near a source, whose wings would lift the meshes `sky` and `noise`."""
         if self.stride == 1:
             local = smooth(data, np.full(3, 1 / 3))
         else:
-            local = block_sums(data, self.stride) / self.stride**2
-        lit = local > self.enlarge(sky + _SOURCE_LEVEL * noise, sampled=True)
+            local = block_sums(data, self.stride, self.stride**2)
+        lit = local > self.enlarge(sky + _SOURCE_LEVEL * noise, sampled=True)[:]
         return dilate(lit, max(round(_SOURCE_MARGIN / self.stride), 1))
 
 
-def sky_and_noise(data: np.ndarray, mask: np.ndarray, box: int) -> tuple[np.ndarray, np.ndarray]:
-    """Maps of the clipped mean and scatter of the pixels that are not masked."""
-    boxes = _Boxes(data.shape, box)
-    sky, noise = boxes.measure(boxes.sample(data), boxes.sample(mask))
-    return boxes.enlarge(sky), boxes.enlarge_noise(noise)
+def _filtered(mesh: np.ndarray) -> np.ndarray:
+    """A mesh without its odd boxes, and with one more beyond each edge."""
+    return ndimage.median_filter(np.pad(mesh, 2, "reflect", reflect_type="odd"), 3)[1:-1, 1:-1]
 
 
 def _without_photons(
@@ -181,15 +156,19 @@ def _without_photons(
     Weights made from the noisy pixels themselves would bias the fit towards low pixels.
     """
     boxes = _Boxes(data.shape, box)
-    level = boxes.enlarge(boxes.measure(boxes.sample(error), boxes.sample(mask))[0])
-    bright = ~mask & (data > _BRIGHT * level)
-    extra = error[bright] ** 2 - level[bright] ** 2
+    levels = boxes.enlarge(boxes.measure(boxes.sample(error), boxes.sample(mask))[0])
+
+    def lit_pixels(rows: slice) -> np.ndarray:
+        return np.flatnonzero(data[rows] > _LIT * levels[rows]) + rows.start * data.shape[1]
+
+    lit = np.divmod(np.concatenate(in_strips(lit_pixels, data.shape)), data.shape[1])
+    light, variance, level = data[lit], error[lit] ** 2, levels.at(*lit)
+    bright = ~mask[lit] & (light > _BRIGHT * level)
+    extra = (variance - level**2)[bright]
     if len(extra) < 10 or np.median(extra / level[bright] ** 2) < _LEAST_PHOTON_SHARE:
         return error, None
-    slope = np.median(extra / data[bright])
-    lit = data > _LIT * level
-    variance = np.maximum(error[lit] ** 2 - slope * data[lit], np.minimum(error, level)[lit] ** 2)
-    error[lit] = np.sqrt(variance)
+    slope = np.median(extra / light[bright])
+    error[lit] = np.sqrt(np.maximum(variance - slope * light, np.minimum(variance, level**2)))
     return error, float(1 / slope)
 
 
@@ -212,29 +191,37 @@ def _level_and_scale(exposure: Exposure) -> tuple[float, float, float]:
 def _fill_masked(data: np.ndarray, mask: np.ndarray) -> None:
     """Give the masked pixels, which hold zero, the mean of the good ones around them."""
     if mask.any():
-        rows, columns = np.divmod(np.flatnonzero(mask & dilate(~mask, 1)), mask.shape[1])
+        good = ~mask
+        rows, columns = np.divmod(np.flatnonzero(mask & dilate(good, 1)), mask.shape[1])
         xy = np.c_[columns, rows]
-        data[rows, columns] = cut(data, xy, 3).sum((1, 2)) / cut(~mask, xy, 3).sum((1, 2))
+        data[rows, columns] = cut(data, xy, 3).sum((1, 2)) / cut(good, xy, 3).sum((1, 2))
 
 
 def make_frame(exposure: Exposure, fwhm: float | None, notes: list[str]) -> Frame:
     """Subtract the sky and settle the noise, adding what was decided to `notes`."""
     mask, box = exposure.mask, sky_box(fwhm)
     middle, scale, floor = _level_and_scale(exposure)
-    data = exposure.data - middle
-    data = np.divide(data, scale, out=data).astype(np.float32, copy=False)
+    data = np.empty(mask.shape, np.float32)
 
+    def rescale(rows: slice) -> None:
+        np.divide(exposure.data[rows] - middle, scale, out=data[rows])
+
+    in_strips(rescale, data.shape)
     boxes = _Boxes(data.shape, box)
     sample, bad = boxes.sample(data), boxes.sample(mask)
     sky_mesh, noise_mesh = boxes.measure(sample, bad)
     hidden = bad | boxes.near_sources(data, sky_mesh, noise_mesh)
     if np.count_nonzero(~hidden) > _LEAST_SKY * np.count_nonzero(~bad):
         sky_mesh, noise_mesh = boxes.measure(sample, hidden)
-    sky = boxes.enlarge(sky_mesh)
-    data -= sky
-    data[mask] = 0
-    sky += np.float32(middle / scale)
+    varying, sky = boxes.enlarge(sky_mesh), boxes.enlarge(sky_mesh + middle / scale)
 
+    def take_off_sky(rows: slice) -> None:
+        data[rows] -= varying[rows]
+        data[rows][mask[rows]] = 0
+
+    in_strips(take_off_sky, data.shape)
+
+    noise: Map
     gain = exposure.gain * scale if exposure.gain else None
     if exposure.error is None:
         typical = float(np.median(noise_mesh))
@@ -242,8 +229,8 @@ def make_frame(exposure: Exposure, fwhm: float | None, notes: list[str]) -> Fram
         noise = boxes.enlarge_noise(noise_mesh, least)
         notes.append(f"The sky's noise is measured as {max(typical, least) * scale:.4g}.")
     else:
-        noise = (exposure.error / scale).astype(np.float32, copy=False)
-        noise, implied = _without_photons(noise, data, mask, box)
+        given = (exposure.error / scale).astype(np.float32, copy=False)
+        noise, implied = _without_photons(given, data, mask, box)
         if implied:
             gain = implied
             notes.append(f"The noise map holds the stars' photons, at gain {gain / scale:.4g}.")

@@ -10,7 +10,8 @@ from photutils.detection import find_peaks
 from scipy import ndimage
 
 from rca_astro.stars.finding import detect, filters
-from rca_astro.stars.finding.sky import cut, sky_and_noise
+from rca_astro.stars.finding.sky import _Boxes
+from rca_astro.stars.maps import cut
 
 sides = st.integers(4, 70)
 
@@ -51,8 +52,8 @@ def test_the_sky_of_one_box_is_the_clipped_mean():
     image = noise(60, 60) + 20 * (noise(60, 60).T > 1.5)
     mask = noise(60, 60)[::-1] > 1
     mean, _, scatter = sigma_clipped_stats(image, mask, maxiters=10)
-    sky, sigma = sky_and_noise(image, mask, 64)
-    assert (sky[7, 9], sigma[7, 9]) == pytest.approx((mean, scatter), abs=1e-4)
+    sky, sigma = _Boxes(image.shape, 64).measure(image, mask)
+    assert (sky.item(), sigma.item()) == pytest.approx((mean, scatter), abs=1e-4)
 
 
 def test_threads_do_not_change_the_result(monkeypatch):

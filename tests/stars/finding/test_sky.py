@@ -4,7 +4,9 @@ from astropy.nddata import extract_array
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rca_astro.stars.finding.sky import cut, infer_gain, sky_and_noise
+from rca_astro import read_exposure
+from rca_astro.stars.finding.sky import infer_gain, make_frame
+from rca_astro.stars.maps import cut
 
 
 @given(st.integers(-3, 22), st.integers(-3, 13), st.integers(7, 12))
@@ -18,7 +20,9 @@ def test_cut_agrees_with_astropy(x, y, size):
 def test_sky_and_noise_follow_gradients(shape):
     sky, noise = np.linspace(0, 2, shape[1]), np.linspace(1, 1.5, shape[1])
     image = np.random.default_rng(0).normal(sky, noise, shape).astype(np.float32)
-    found, scatter = sky_and_noise(image, np.zeros(shape, bool), 64)
+    frame = make_frame(read_exposure(image, keep_borders=True), None, [])
+    found, scatter = frame.sky[:] * frame.scale, frame.error[:] * frame.scale
+    np.testing.assert_allclose(frame.data * frame.scale + found, image, atol=1e-5)
     assert abs(found - sky).max() < 0.12
     assert abs(scatter / noise - 1).max() < 0.08
 
