@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import atexit
-import gc
 import logging
 import os
 import pkgutil
@@ -14,10 +12,10 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..startup import tune_process
 from .terminal import Terminal
 
 _USER_ERRORS = (ValueError, OSError, TypeError, ImportError, MemoryError)
-_FULL_COLLECTION = 1000  # partial ones before each; Python's own number is 10
 
 
 class _Parser(argparse.ArgumentParser):
@@ -52,16 +50,10 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _collect_garbage_seldom() -> None:
-    """Full collections search every imported library, which slows the start and the exit."""
-    gc.set_threshold(*gc.get_threshold()[:2], _FULL_COLLECTION)
-    atexit.register(gc.freeze)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``rca-astro`` with the arguments `argv`, and return its exit status."""
     if argv is None:  # the process is ours
-        _collect_garbage_seldom()
+        tune_process()
     debug, terminal = False, Terminal()
     try:
         args = _parser().parse_args(argv)

@@ -23,7 +23,8 @@ class _Patches:
         self._last = [(n - 1) // _CELL for n in seen.shape]
         covered = np.zeros(np.add(self._last, 1), bool)
         for star in seen.stars:
-            covered[self._cells(*map(round, star.xy), int(star.reach) + 1)] = True
+            x, y = star.xy.tolist()
+            covered[self._cells(round(x), round(y), int(star.reach) + 1)] = True
         for x, y in seen.sources[:, :2].tolist():
             covered[self._cells(round(x), round(y), 1)] = True
         self._labels = ndimage.label(covered)[0]

@@ -7,7 +7,7 @@ astigmatism 2, trefoil 3), so they are far sparser in ring wavelets than in star
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft, interpolate
+from scipy import fft
 
 from ..sampling import pixel_kernel
 
@@ -22,26 +22,43 @@ SCALES = np.array([1.15, 0.95, 0.78, 0.6, 0.35, 0.15])
 _HALO = 0.5  # coarser scales have an exponential spectrum, and so the r^-3 wings of diffraction
 
 
-def _bessel_splines(orders: int, largest: float) -> list[interpolate.PPoly]:
-    """J_m on [0, largest]: the Fourier series of a plane wave, many times faster than `jv`."""
-    x = np.arange(0, largest + 1, 0.2)
-    angles = fft.next_fast_len(int(largest) + orders + 40)
-    waves = np.exp(1j * np.outer(x, np.sin(2 * np.pi * np.arange(angles) / angles)))
-    spline = interpolate.CubicSpline(x, fft.fft(waves)[:, :orders].real / angles)
-    return [interpolate.PPoly.construct_fast(spline.c[..., m].copy(), x) for m in range(orders)]
+class _Bessel:
+    """One J_m as cubic pieces between even steps, which is many times faster than `jv`."""
 
+    STEP = 0.125  # radians: the pieces are then right to a millionth
 
-def _zeros(spline: interpolate.PPoly) -> np.ndarray:
-    """Where a finely sampled spline changes sign, by Newton's method: `roots` is far slower."""
-    values = spline.c[-1]
-    piece = np.flatnonzero(values[:-1] * values[1:] < 0)
-    cubic, square, slope, value = spline.c[:, piece]
-    width = spline.x[1] - spline.x[0]
-    t = width * value / (value - values[piece + 1])
-    for _ in range(2):
-        height = ((cubic * t + square) * t + slope) * t + value
-        t = np.clip(t - height / ((3 * cubic * t + 2 * square) * t + slope), 0, width)
-    return spline.x[piece] + t
+    def __init__(self, values: np.ndarray, slopes: np.ndarray) -> None:
+        rise, first, last = np.diff(values), self.STEP * slopes[:-1], self.STEP * slopes[1:]
+        cubic = first + last - 2 * rise
+        self._pieces = np.stack([cubic, rise - first - cubic, first, values[:-1]])
+
+    @classmethod
+    def orders(cls, count: int, largest: float) -> list[_Bessel]:
+        """The first `count` on [0, largest], from the Fourier series of a plane wave."""
+        x = np.arange(0, largest + 1, cls.STEP)
+        angles = fft.next_fast_len(int(largest) + count + 40)
+        phase = np.outer(x, np.sin(2 * np.pi * np.arange(angles) / angles))
+        series = fft.rfft(np.sqrt(2) * np.sin(phase + np.pi / 4)) / angles  # cosine plus sine
+        values = (series.real - series.imag).T  # the even orders and the odd ones
+        below = np.r_[-values[1:2], values]
+        return [cls(values[m], (below[m] - values[m + 1]) / 2) for m in range(count)]
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        piece = (x / self.STEP).astype(np.intp)
+        t = x / self.STEP - piece
+        cubic, square, slope, value = self._pieces.take(piece, 1)
+        return ((cubic * t + square) * t + slope) * t + value
+
+    def zeros(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where it changes sign, by Newton's method, and its slope there."""
+        values = self._pieces[-1]
+        piece = np.flatnonzero(values[:-1] * values[1:] < 0)
+        cubic, square, slope, value = self._pieces[:, piece]
+        t = value / (value - values[piece + 1])
+        for _ in range(3):
+            gradient = (3 * cubic * t + 2 * square) * t + slope
+            t = np.clip(t - (((cubic * t + square) * t + slope) * t + value) / gradient, 0, 1)
+        return self.STEP * (piece + t), gradient / self.STEP
 
 
 def _pixel_filter(samples: int, factor: float) -> np.ndarray:
@@ -109,10 +126,10 @@ class RingBasis:
         self.frequency = np.full((self.orders, count), np.inf)
         self._radial = np.zeros((self.orders, count, len(radii)), np.float32)
         profiles = np.zeros((self.orders, count, len(self.rings)))
-        for m, bessel in enumerate(_bessel_splines(self.orders, rim_phase)):
-            zeros = _zeros(bessel)
-            zeros = zeros[(zeros > m + 1) & (zeros < rim_phase)][:count, None]
-            norm = np.sqrt(2) / (self.radius * np.abs(bessel(zeros, 1)))
+        for m, bessel in enumerate(_Bessel.orders(self.orders, rim_phase)):
+            zeros, slopes = bessel.zeros()
+            within = np.flatnonzero((zeros > m + 1) & (zeros < rim_phase))[:count, None]
+            zeros, norm = zeros[within], np.sqrt(2) / (self.radius * np.abs(slopes[within]))
             self.frequency[m, : len(zeros)] = zeros[:, 0] / (2 * np.pi * self.radius)
             self._radial[m, : len(zeros)] = norm * bessel(zeros * (radii / self.radius).clip(0, 1))
             profiles[m, : len(zeros)] = norm * bessel(zeros * self.rings / self.radius)
