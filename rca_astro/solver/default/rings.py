@@ -49,10 +49,11 @@ class _Bessel:
         cubic, square, slope, value = self._pieces.take(piece, 1)
         return ((cubic * t + square) * t + slope) * t + value
 
-    def zeros(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where it changes sign, by Newton's method, and its slope there."""
+    def zeros(self, beyond: float) -> tuple[np.ndarray, np.ndarray]:
+        """Where it changes sign `beyond` a point, by Newton's method, and its slope there."""
         values = self._pieces[-1]
         piece = np.flatnonzero(values[:-1] * values[1:] < 0)
+        piece = piece[piece * self.STEP > beyond]
         cubic, square, slope, value = self._pieces[:, piece]
         t = value / (value - values[piece + 1])
         for _ in range(3):
@@ -127,8 +128,8 @@ class RingBasis:
         self._radial = np.zeros((self.orders, count, len(radii)), np.float32)
         profiles = np.zeros((self.orders, count, len(self.rings)))
         for m, bessel in enumerate(_Bessel.orders(self.orders, rim_phase)):
-            zeros, slopes = bessel.zeros()
-            within = np.flatnonzero((zeros > m + 1) & (zeros < rim_phase))[:count, None]
+            zeros, slopes = bessel.zeros(m + 1)  # before that, only rounding changes its sign
+            within = np.flatnonzero(zeros < rim_phase)[:count, None]
             zeros, norm = zeros[within], np.sqrt(2) / (self.radius * np.abs(slopes[within]))
             self.frequency[m, : len(zeros)] = zeros[:, 0] / (2 * np.pi * self.radius)
             self._radial[m, : len(zeros)] = norm * bessel(zeros * (radii / self.radius).clip(0, 1))
