@@ -6,15 +6,19 @@ import atexit
 import gc
 import os
 
-_FULL_COLLECTION = 1000  # partial ones before each; Python's own number is 10
+_COLLECTION = 100_000  # new objects before each search for garbage; Python's own number is 700
 _LARGEST_REUSED = 31 << 20  # bytes: just under the most that glibc adapts to
 _BLAS_SPIN = "16"  # log2 of the cycles that an idle thread spins for; OpenBLAS' own is 28
+
+process_is_ours = False
 
 
 def tune_process() -> None:
     """Take off the overheads of a short run. It must come before NumPy is imported."""
-    # Full collections search every imported library, which slows the start and the exit.
-    gc.set_threshold(*gc.get_threshold()[:2], _FULL_COLLECTION)
+    global process_is_ours
+    process_is_ours = True
+    # Collections search every imported library, which slows the start and the exit.
+    gc.set_threshold(_COLLECTION)
     atexit.register(gc.freeze)
     # Once it has freed such a block, glibc reuses the memory of temporary arrays. Until then it
     # hands that back to the system, and every page is faulted in again.

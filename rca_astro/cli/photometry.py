@@ -63,10 +63,14 @@ def register(subparsers: Any) -> None:
 def _model(args: argparse.Namespace, options: dict[str, Any]) -> PSFField | FocalPlane:
     """The model that was named, or else one fitted to the image's own stars."""
     if args.psf is None:
-        from ..batch.files import fit_file
+        from ..stars.finding.peaks import photutils_apart
 
         # The list holds what is to be measured, which need not be stars.
-        return fit_file(args.image, **{k: v for k, v in options.items() if k not in _LIST_OPTIONS})
+        reading = {name: value for name, value in options.items() if name not in _LIST_OPTIONS}
+        with photutils_apart():
+            from ..batch.files import fit_file
+
+            return fit_file(args.image, **reading)
     from ..io.models.focal_plane import read_any
     from ..model.field import PSFField
 

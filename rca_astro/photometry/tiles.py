@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise, product
-from threading import Semaphore
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..progress import progress
-from ..solver.parallel import threads
+from ..solver.forks import map_apart
 from ..stars.finding.sky import Frame, infer_gain
 from ..stars.maps import cut
 from .drawing import FAINTEST_HALO, Painter
@@ -133,8 +132,10 @@ class Survey:
         )  # fmt: skip
         return Scene(pixels, self.painter.at(tile.origin), self.settings)
 
-    def _fit(self, beacons: np.ndarray, tile: Tile) -> tuple[Columns, np.ndarray, np.ndarray]:
-        """A tile's rows, and the sky and the sources' light in its own pixels."""
+    def _fit(
+        self, beacons: np.ndarray, with_images: bool, tile: Tile
+    ) -> tuple[Columns, np.ndarray | None]:
+        """A tile's rows, and on request the sky and the sources' light in its own pixels."""
         scene = self._scene(tile)
         xy = beacons[:, :2] - tile.origin
         beyond = np.maximum(-xy, xy + 1 - np.flip(scene.shape)).max(1, initial=0)
@@ -157,29 +158,20 @@ class Survey:
         found = {name: values[mine] for name, values in found.items()}
         for name in ("x_init", "x_fit", "y_init", "y_fit"):
             found[name] += tile.origin["xy".index(name[0])]
+        if not with_images:
+            return found, None
         scene.remove(~keep)
-        return found, scene.sky[tile.inner], scene.light.image[tile.inner]
-
-    def _each(self) -> Iterator[tuple[Tile, tuple[Columns, np.ndarray, np.ndarray]]]:
-        every, beacons, room = self.tiles(), self._beacons(), Semaphore(_TILES_AT_ONCE)
-
-        def fit(tile: Tile) -> tuple[Columns, np.ndarray, np.ndarray]:
-            with room:
-                return self._fit(beacons, tile)
-
-        with threads() as mapper:
-            yield from zip(
-                every, progress(mapper(fit, every), "Photometry", len(every)), strict=True
-            )
+        return found, np.array([scene.sky[tile.inner], scene.light.image[tile.inner]])
 
     def run(self, with_images: bool) -> tuple[Columns, np.ndarray | None]:
         """The rows of all tiles, and on request the (2, ny, nx) sky and light of the sources."""
         images = np.empty((2, *self.data.shape), np.float32) if with_images else None
-        parts = []
-        for number, (tile, (found, *pictures)) in enumerate(self._each()):
+        every, parts = self.tiles(), []
+        fitted = map_apart(partial(self._fit, self._beacons(), with_images), every, _TILES_AT_ONCE)
+        for number, (found, pictures) in enumerate(progress(fitted, "Photometry", len(every))):
             parts.append(found | {"tile": np.full(len(found["depth"]), number)})
             if images is not None:
-                images[:, *tile.own] = pictures
+                images[:, *every[number].own] = pictures
         rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         once = self._once(rows, rows.pop("depth"), rows.pop("tile"))
         return {name: values[once] for name, values in rows.items()}, images

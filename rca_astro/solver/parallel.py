@@ -76,9 +76,14 @@ def _shared_map(
             future.cancel()
 
 
+def thread_count() -> int:
+    """How many jobs to run at once."""
+    return capped(min(usable_cores(), _MOST_THREADS))
+
+
 @contextmanager
-def threads() -> Iterator[Mapper]:
-    """An ordered `map` on the cores that this process may use."""
-    count = capped(min(usable_cores(), _MOST_THREADS))
+def threads(most: int = _MOST_THREADS) -> Iterator[Mapper]:
+    """An ordered `map` on the cores that this process may use, or on at `most` so many."""
+    count = min(thread_count(), most)
     with one_blas_thread(), ThreadPoolExecutor(max(count - 1, 1)) as helpers:
         yield partial(_shared_map, helpers) if count > 1 else map

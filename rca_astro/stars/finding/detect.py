@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 from astropy.table import Table
 from scipy.spatial import KDTree
@@ -11,6 +9,7 @@ from scipy.spatial import KDTree
 from ...conventions import FWHM_PER_SIGMA
 from ..maps import Map, cut, in_strips
 from .filters import block_sums, gaussian_kernel, smooth
+from .peaks import local_maxima
 from .sky import Frame
 
 DETECTION_SIGMA = 5.0  # noise alone passes it in about one pixel of three million
@@ -90,9 +89,6 @@ def _noise(score: np.ndarray, sigma: float) -> float:
 
 def _peaks(score: np.ndarray, sigma: float, level: float) -> np.ndarray:
     """(n, 2) local maxima over `level`, the highest first."""
-    from photutils.detection import find_peaks
-    from photutils.utils.exceptions import NoDetectionsWarning
-
     # Most of a frame is empty sky. The rest is packed into one tall image, tile by tile, each
     # with the margin that is needed to tell its peaks.
     lit = np.zeros([n // _TILE + 1 for n in score.shape], bool)
@@ -103,20 +99,17 @@ def _peaks(score: np.ndarray, sigma: float, level: float) -> np.ndarray:
 
     in_strips(mark, score.shape, _TILE)
     middles = np.argwhere(lit)[:, ::-1] * _TILE + _TILE // 2
-    margin = max(1, int(sigma))
-    side, peaks = _TILE + 2 * margin, None
-    if len(middles):
-        tiles = cut(score, middles, side).reshape(-1, side)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NoDetectionsWarning)
-            peaks = find_peaks(tiles, level, box_size=2 * margin + 1)
-    if peaks is None:
+    if not len(middles):
         return np.empty((0, 2))
-    tile, row = np.divmod(np.array(peaks["y_peak"]), side)
-    within = np.c_[peaks["x_peak"], row] - side // 2
+    margin = max(1, int(sigma))
+    side = _TILE + 2 * margin
+    tiles = cut(score, middles, side).reshape(-1, side)
+    x, y = local_maxima(tiles, level, 2 * margin + 1).T
+    tile, row = np.divmod(y, side)
+    within = np.c_[x, row] - side // 2
     # Margins are dropped only now: a mask would hide them from the test for a maximum too.
     own = (abs(within) <= _TILE // 2).all(1)
-    xy, height = (middles[tile] + within)[own], np.array(peaks["peak_value"])[own]
+    xy, height = (middles[tile] + within)[own], tiles[y, x][own]
     return xy[np.argsort(-height, kind="stable")].astype(float)
 
 

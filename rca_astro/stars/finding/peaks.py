@@ -1,0 +1,47 @@
+"""photutils' search for maxima. It takes as long to import as all else that a fit needs."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from importlib import import_module
+
+import numpy as np
+
+from ...solver.forks import Fork, can_fork
+
+_helpers: list[Fork[np.ndarray]] = []
+
+
+def _find_peaks(image: np.ndarray, level: float, box: int) -> np.ndarray:
+    from photutils.detection import find_peaks
+    from photutils.utils.exceptions import NoDetectionsWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NoDetectionsWarning)
+        peaks = find_peaks(image, level, box_size=box)
+    if peaks is None:
+        return np.empty((0, 2), int)
+    return np.column_stack([np.array(peaks["x_peak"]), np.array(peaks["y_peak"])])
+
+
+def local_maxima(image: np.ndarray, level: float, box: int) -> np.ndarray:
+    """(n, 2) x and y of the pixels over `level` that are the highest in a square of side `box`."""
+    return (_helpers[-1] if _helpers else _find_peaks)(image, level, box)
+
+
+@contextmanager
+def photutils_apart() -> Iterator[None]:
+    """Where forks are allowed, let one import and run photutils while this process goes on."""
+    if not can_fork():
+        yield
+        return
+    import_module("scipy.ndimage")  # both need it
+    # A first search imports what photutils has put off.
+    with closing(Fork(_find_peaks, lambda: _find_peaks(np.eye(2), 0, 1))) as helper:
+        _helpers.append(helper)
+        try:
+            yield
+        finally:
+            _helpers.pop()
