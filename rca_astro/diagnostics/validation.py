@@ -202,24 +202,26 @@ def assess(
     return _record(field, result | {"n_held_out": len(table), "n_refits": len(trials)}, tables)
 
 
-def validate_with(
+def with_verdict(
     field: PSFField, stars: Stars, without: Without, *, refits: bool = False
 ) -> PSFField:
-    """`validate`, given the held-out models: the fit's own, or with `refits`, whole new fits."""
+    """A silent `validate`, given the held-out models: the fit's own, or whole `refits`."""
     try:
         with quiet():
             folds = held_out_rows(field, stars, by_update=updates_cheaply(field) and not refits)
             trials = [(rows, without(rows)) for rows in folds]
     except ValueError as error:
-        field = _untested(field, f"no model could be made with stars held out ({error})")
-    else:
-        field = assess(field, stars, trials)
+        return _untested(field, f"no model could be made with stars held out ({error})")
+    return assess(field, stars, trials)
+
+
+def announce(field: PSFField) -> None:
+    """Log the verdict, or warn of a poor one."""
     result = field.meta["validation"]
     if result["verdict"] == "poor":
         warnings.warn(result["summary"], RCAWarning, stacklevel=3)
     else:
         logger.info(result["summary"])
-    return field
 
 
 def held_out_table(field: PSFField, name: str) -> Table:
@@ -275,9 +277,13 @@ def validate(field: PSFField, stars: Stars, fitter: Fitter) -> PSFField:
             f"the field depends on {', '.join(missing)}, which the stars lack: "
             "pass the stars that the field was fitted to"
         )
+    without: Without = partial(refit_without, stars, fitter=fitter)
+    refits = True
     if updates_cheaply(field) and hasattr(fitter, "_fit_held_out"):
         with quiet():
-            again, without = fitter._fit_held_out(stars)
+            again, update = fitter._fit_held_out(stars)
         if np.array_equal(again.components, field.components):
-            return validate_with(field, stars, without)
-    return validate_with(field, stars, partial(refit_without, stars, fitter=fitter), refits=True)
+            without, refits = update, False
+    field = with_verdict(field, stars, without, refits=refits)
+    announce(field)
+    return field

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..io.inputs import ImageSource
 from ..io.lists.ldac import is_star_catalogue
 from ..model.field import PSFField
 from ..model.spectra import SEDLike
+from ..solver.forks import meanwhile
 from ..solver.parallel import one_blas_thread
 from ..stars.container import Stars
 from ..stars.finding.search import search
@@ -21,7 +23,7 @@ from .brightness import BrightnessEffect
 from .known_optics import OpticsSource, with_seds
 from .rca import RCA
 from .reselection import reselect_stars
-from .wings import Surroundings, add_wings
+from .wings import Surroundings, find_wings, with_wings
 
 __all__ = ["fit_image"]
 
@@ -144,7 +146,11 @@ def fit_image(
     with one_blas_thread():
         stars, surroundings = stars_and_surroundings(image, crowded, **options)
         field, stars, without = fit_faint_psf(fitter, with_seds(stars, seds, band, fitter.optics))
-        field = add_wings(field, surroundings)
-        source = stars.meta.get("source", "The input")
-        log_star_count(np.array(field.stars["flags"]), source, listed)
-        return validation.validate_with(field, stars, without) if validate else field
+        with meanwhile(partial(find_wings, field, surroundings)) as wings:
+            if validate:  # on the stars' cores, so without the wings
+                field = validation.with_verdict(field, stars, without)
+            field = with_wings(field, *wings())
+    log_star_count(np.array(field.stars["flags"]), stars.meta.get("source", "The input"), listed)
+    if validate:
+        validation.announce(field)
+    return field

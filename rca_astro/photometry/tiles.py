@@ -22,7 +22,7 @@ from .engine.stamps import Plane, blocks
 from .quality import Columns, describe
 
 _TILE = 1100  # pixels a side at most, without the margins
-_TILES_AT_ONCE = 3  # a crowded one takes some hundreds of megabytes
+TILES_AT_ONCE = 3  # a crowded one takes some hundreds of megabytes
 _MARGIN = 12  # in FWHM: by then a star's pull on its neighbours and on the sky has died away
 _DEEPEST = 5.0  # signal-to-noise ratio: such stars are fitted as neighbours, listed or not
 _SHARED = 0.25  # in FWHM: a source this near a tile's edge is kept by whichever tile has it best
@@ -59,9 +59,9 @@ class Tile:
         return np.minimum(xy + 0.5 - low, high - 0.5 - xy).min(1)
 
 
-def tiles(shape: tuple[int, ...], margin: int) -> list[Tile]:
-    """Even tiles that cover an image."""
-    side = max(_TILE, 6 * margin)
+def tiles(shape: tuple[int, ...], margin: int, longest: int | None = None) -> list[Tile]:
+    """Even tiles that cover an image. Unless the margins need it, no side is over `longest`."""
+    side = max(min(longest or _TILE, _TILE), 6 * margin)
     axes = [
         [
             (slice(low, high), slice(max(low - margin, 0), min(high + margin, n)))
@@ -167,7 +167,7 @@ class Survey:
         """The rows of all tiles, and on request the (2, ny, nx) sky and light of the sources."""
         images = np.empty((2, *self.data.shape), np.float32) if with_images else None
         every, parts = self.tiles(), []
-        fitted = map_apart(partial(self._fit, self._beacons(), with_images), every, _TILES_AT_ONCE)
+        fitted = map_apart(partial(self._fit, self._beacons(), with_images), every, TILES_AT_ONCE)
         for number, (found, pictures) in enumerate(progress(fitted, "Photometry", len(every))):
             parts.append(found | {"tile": np.full(len(found["depth"]), number)})
             if images is not None:

@@ -10,7 +10,7 @@ import multiprocessing
 import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 from threading import Lock, current_thread, main_thread
 from traceback import format_exc
@@ -89,6 +89,17 @@ class Fork(Generic[Result]):
         self._process.kill()
         self._process.join()
         self.pipe.close()
+
+
+@contextmanager
+def meanwhile(job: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+    """A function that gives the result of `job`: begun now in a fork, or else when it is called."""
+    if not can_fork():
+        yield job
+        return
+    with closing(Fork(job)) as fork:
+        fork.ask()
+        yield fork.answer
 
 
 def map_apart(job: Callable[[Item], Result], items: Sequence[Item], most: int) -> Iterator[Result]:

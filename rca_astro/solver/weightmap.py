@@ -3,25 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import imul
 
 import numpy as np
 
-_CHUNK = 256  # points at a time, whose bumps stay in the cache
-_LEAST_EXPONENT = -200.0  # as good as zero; numbers that underflow are slow
+_CHUNK = 64  # points at a time, whose bumps stay in the cache
+_LEAST_EXPONENT = -100.0  # along one axis: as good as zero; numbers that underflow are slow
+
+Axis = tuple[np.ndarray, np.ndarray, np.ndarray]  # distinct centres, their sharpness, each bump's
+
+
+def _axes(centres: np.ndarray, sharpness: np.ndarray) -> list[Axis]:
+    """Bumps on lattices are products of a few Gaussians along each axis."""
+    pairs = (centres + 1j * sharpness).T
+    distinct = (np.unique(one, return_inverse=True) for one in pairs)
+    return [(values.real, values.imag, which) for values, which in distinct]
+
+
+def _products(points: np.ndarray, axes: list[Axis]) -> np.ndarray:
+    """(n_bumps, n_points) values."""
+    factors = (
+        np.exp(np.maximum(-0.5 * ((at - centres[:, None]) * sharpness[:, None]) ** 2, _LEAST_EXPONENT))[which]
+        for at, (centres, sharpness, which) in zip(points.T, axes, strict=True)
+    )
+    return reduce(imul, factors)
 
 
 def bumps(points: np.ndarray, centres: np.ndarray, sharpness: np.ndarray) -> np.ndarray:
     """(n_points, n_bumps) values of Gaussians whose inverse widths are `sharpness`."""
-    curvature = np.broadcast_to(sharpness, centres.shape) ** 2
-    # Multiplied out, the squares are one matrix product. About this origin they lose no digits.
-    origin = np.sum(curvature * centres, 0) / (curvature.sum(0) + 1e-300)
-    points, centres = points - origin, centres - origin
-    powers = np.column_stack([points**2, points, np.ones(len(points))])
-    terms = np.column_stack(
-        [curvature, -2 * curvature * centres, np.sum(curvature * centres**2, 1)]
-    )
-    exponent = powers @ (-0.5 * terms.T)
-    return np.exp(np.maximum(exponent, _LEAST_EXPONENT, out=exponent), out=exponent)
+    return _products(points, _axes(centres, sharpness)).T
 
 
 def region_of(points: np.ndarray, regions: np.ndarray, bounds: np.ndarray) -> np.ndarray:
@@ -68,9 +79,10 @@ class WeightMap:
         """(n_points, n_functions) values at (n_points, n_axes) `points`."""
         points = np.clip(points, *self.bounds)
         values = np.empty((len(points), self.coefficients.shape[1]))
+        axes = _axes(self.centres, self.sharpness)
         for start in range(0, len(points), _CHUNK):
             part = slice(start, start + _CHUNK)
-            values[part] = bumps(points[part], self.centres, self.sharpness) @ self.coefficients
+            values[part] = _products(points[part], axes).T @ self.coefficients
         return values + self.step(points)
 
     def step(self, points: np.ndarray) -> np.ndarray | float:

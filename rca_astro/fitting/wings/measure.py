@@ -22,10 +22,18 @@ logger = logging.getLogger(__name__)
 
 def add_wings(field: PSFField, seen: Surroundings | None = None) -> PSFField:
     """`field` with its wings: measured on what was `seen` of its image, or else extrapolated."""
+    return with_wings(field, *find_wings(field, seen))
+
+
+def find_wings(field: PSFField, seen: Surroundings | None) -> tuple[Wings, int]:
+    """The wings of `add_wings`, and the number of stars behind them."""
     core = Core(field)
-    wings, n_stars = assemble(Falloff(core)), 0
-    if seen is not None:
-        wings, n_stars = _measure(core, wings, seen)
+    extrapolated = assemble(Falloff(core))
+    return (extrapolated, 0) if seen is None else _measure(core, extrapolated, seen)
+
+
+def with_wings(field: PSFField, wings: Wings, n_stars: int) -> PSFField:
+    """`field` with these wings, and the record of them."""
     total, error = wings.total(*wings.extent.mean(0))
     meta = field.meta
     meta["wings"] = {

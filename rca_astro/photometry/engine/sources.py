@@ -103,8 +103,7 @@ class Starlight:
         )  # fmt: skip
         self.painter.psfs(sources.points[first:], flux, out=sources.psfs[first:])
         rows = np.arange(first, len(sources))
-        self._draw(rows)
-        self._paint(rows, flux)
+        self._draw(rows, np.zeros(len(rows)))
         sources.halo[rows, :2] = xy
         self._paint_haloes(rows)
 
@@ -119,10 +118,13 @@ class Starlight:
         """Give some sources new fluxes and positions."""
         sources = self.sources
         moved = (xy != sources.xy[rows]).any(1)
-        self._paint(rows, np.where(moved, 0, flux) - sources.flux[rows])
+        astray = moved & (abs(xy - sources.centres[rows]) > _OFF_CENTRE).any(1)
+        before = np.where(astray, 0, sources.flux[rows])
+        self._paint(rows[~moved], (flux - before)[~moved])
+        self._paint(rows[astray], -sources.flux[rows[astray]])
+        sources.centres[rows[astray]] = nearest_pixel(xy[astray])
         sources.flux[rows], sources.xy[rows] = flux, xy
-        self._draw(rows[moved])
-        self._paint(rows[moved], flux[moved])
+        self._draw(rows[moved], before[moved])
         self._paint_haloes(rows)
 
     def refresh(self) -> None:
@@ -139,21 +141,22 @@ class Starlight:
     def redraw(self, rows: np.ndarray) -> None:
         """Take the PSFs of some sources from the field again."""
         sources, flux = self.sources, self.sources.flux[rows]
-        self._paint(rows, -flux)
         sources.psfs[rows] = self.painter.psfs(sources.points[rows], flux)
         sources.drawn_for[rows] = np.c_[sources.xy[rows], flux]
-        self._draw(rows)
-        self._paint(rows, flux)
+        self._draw(rows, flux)
 
-    def _draw(self, rows: np.ndarray) -> None:
+    def _draw(self, rows: np.ndarray, painted: np.ndarray) -> None:
+        """Draw some sources anew, in place of their old stamps, which have the flux `painted`."""
         sources, factor = self.sources, self.painter.factor
-        astray = rows[(abs(sources.xy[rows] - sources.centres[rows]) > _OFF_CENTRE).any(1)]
-        sources.centres[astray] = nearest_pixel(sources.xy[astray])
         for part in blocks(len(rows), self.painter.field.components[0].size):
             some = rows[part]
             psfs, offsets = sources.psfs[some], sources.xy[some] - sources.centres[some]
-            sources.stamps[some] = draw(psfs, factor, offsets, (self.size,) * 2)[:, 0]
+            stamps, old = draw(psfs, factor, offsets, (self.size,) * 2)[:, 0], sources.stamps[some]
+            sources.stamps[some] = stamps
             sources.slopes[some] = draw(psfs, factor, offsets, sources.slopes.shape[2:], SLOPES)
+            stamps *= sources.flux[some, None, None].astype(np.float32)
+            old *= painted[part, None, None].astype(np.float32)
+            self.light.add(sources.centres[some], np.subtract(stamps, old, out=stamps))
 
     def _paint(self, rows: np.ndarray, flux: np.ndarray) -> None:
         for part in blocks(len(rows), self.size**2):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...solver.sampling import LANCZOS_ORDER, lanczos, windows
 
@@ -27,22 +28,27 @@ def _exact_kernel(order: int) -> np.ndarray:
 
 
 @cache
-def _kernel(order: int) -> np.ndarray:
-    """`_exact_kernel` in single precision, with a row of whole lags for each shift in a sample."""
-    table = np.pad(_exact_kernel(order)[:-1].reshape(-1, _STEPS).T[:, ::-1], ((0, 0), (1, 1)))
-    return table.astype(np.float32, order="C")
+def _kernels(count: int, factor: int) -> np.ndarray:
+    """(n_shifts, count, n_lags): for each shift within a sample, the first `count` orders."""
+    tables = [_exact_kernel(k)[:-1].reshape(-1, _STEPS).T[:, ::-1] * factor**k for k in range(count)]
+    return np.stack(tables, 1).astype(np.float32, order="C")
 
 
-def sampling(
-    offsets: np.ndarray, pixels: int, samples: int, factor: int, order: int = 0
-) -> np.ndarray:
-    """`solver.sampling.sampling_matrices` from a table, or their derivative in the offset."""
+def sampling(offsets: np.ndarray, pixels: int, samples: int, factor: int, count: int) -> np.ndarray:
+    """`solver.sampling.sampling_matrices` from a table, above their derivatives in the offset.
+
+    The result is (n, count * pixels, samples), for the orders below `count`.
+    """
+    width, length = 2 * _REACH, samples + factor * (pixels - 1)
     top = factor * (pixels - 1 - pixels // 2) + samples // 2
-    lags = top - np.arange(samples + factor * (pixels - 1))
     whole, shift = np.divmod(np.rint(offsets * (-factor * _STEPS)).astype(np.intp), _STEPS)
-    column = (_REACH - lags - whole[:, None]).clip(0, 2 * _REACH + 1)
-    values = _kernel(order).take(column + shift[:, None] * (2 * _REACH + 2))
-    return windows(values * factor**order if order else values, pixels, samples, factor)
+    # Each star's kernel is set into a line of all lags, whose spare ends take what falls outside.
+    lines = np.zeros((len(offsets), count, length + 2 * width), np.float32)
+    first = np.minimum(np.maximum(whole + (top + _REACH + 1), 0), length + width)
+    places = sliding_window_view(lines, width, 2, writeable=True)
+    places[np.arange(len(first)), :, first] = _kernels(count, factor)[shift]
+    matrices = windows(lines.reshape(-1, lines.shape[2])[:, width:], pixels, samples, factor)
+    return matrices.reshape(len(offsets), count * pixels, samples)
 
 
 def draw(
@@ -62,14 +68,15 @@ def draw(
     reach = int(factor * (max(shape) // 2 + abs(offsets).max(initial=0))) + _REACH
     psfs = psfs[:, *(slice(max(n // 2 - reach, 0), n // 2 + reach + 1) for n in psfs.shape[1:])]
     ny, nx = psfs.shape[1:]
-    for part in blocks(len(psfs), max(ny, shape[0]) * max(nx, shape[1])):
+    (high, wide), (along, down) = shape, np.max(orders, 0) + 1
+    for part in blocks(len(psfs), max(ny, down * high) * max(nx, along * wide)):
         x, y = offsets[part].T
-        columns = {k: sampling(x, shape[1], nx, factor, k).mT for k in {k for k, _ in orders}}
-        rows = {
-            k: sampling(y, shape[0], ny, factor, k) @ psfs[part] for k in {k for _, k in orders}
-        }
+        # All orders in one product: for a small stamp, the call costs more than its sums.
+        rows = sampling(y, high, ny, factor, int(down)) @ psfs[part]
+        every = rows @ sampling(x, wide, nx, factor, int(along)).mT
+        every = every.reshape(-1, down, high, along, wide)
         for slot, (along_x, along_y) in enumerate(orders):
-            np.matmul(rows[along_y], columns[along_x], out=drawn[part, slot])
+            drawn[part, slot] = every[:, along_y, :, along_x]
     return drawn
 
 

@@ -14,8 +14,8 @@ from .rings import RingBasis
 from .sparsity import FIRST_ORDERS, Posterior, WaveletPrior, orders_needed
 from .weights import mix_logs
 
-_TOLERANCE = 0.003  # chi-square an iteration must gain for each parameter: far below its noise
-_SHARE = 0.003  # or this much of the whole gain: early on, the problem itself is no more exact
+_TOLERANCE = 0.01  # chi-square an iteration must gain for each parameter: far below its noise
+_SHARE = 0.003  # or this much of the round's gain; at ten times that, the deepest data diverge
 _MOST_ITERATIONS = 30  # of conjugate gradients; the next round carries on from there
 _GAUGE_WEIGHT = 1e3  # over that of the data along it: firm, yet well conditioned
 _GAUGES = 3  # flux, x and y: parameters that the gauges fix, and the data do not
@@ -139,8 +139,11 @@ class Components:
         def coupling(direction: np.ndarray) -> np.ndarray:
             return basis.analyse(hessian(basis.synthesise(direction)), top) - direction @ curvature
 
-        residual = -coupling(solution - old)
-        _refine(solution, residual, coupling, covariance, _TOLERANCE * self.freedom.sum(), _SHARE)
+        step = solution - old
+        residual = -coupling(step)
+        # On deep data that start can be far worse than the old components
+        gained = float(np.vdot(step, 2 * slope - step @ curvature + residual))
+        _refine(solution, residual, coupling, covariance, _TOLERANCE * self.freedom.sum(), gained)
         self.coefficients = basis.zeros(count)
         self.coefficients[:, :top] = solution
         self.images = self.solved = basis.synthesise(solution)
@@ -177,15 +180,16 @@ def _refine(
     coupling: Callable[[np.ndarray], np.ndarray],
     inverse: np.ndarray,
     enough: float,
-    share: float = 0.0,
+    gained: float = 0.0,
 ) -> None:
     """Conjugate gradients, in place, on the matrix ``inv(inverse) + coupling``.
 
     `inverse` is singular where the prior allows nothing, so the product of its inverse with the
-    search direction is carried along, never computed.
+    search direction is carried along, never computed. `gained` is the chi-square by which
+    the first `solution` beats the last round's.
     """
     direction, carried = residual @ inverse, residual.copy()
-    size, gained = np.vdot(residual, direction), 0.0
+    size = np.vdot(residual, direction)
     for taken in range(_MOST_ITERATIONS):
         if size <= 1e-3 * enough:  # nothing is left to gain
             return
@@ -193,7 +197,7 @@ def _refine(
         step = size / np.vdot(direction, product)
         solution += step * direction
         gained += step * size
-        if step * size <= max(enough, share * gained) and taken:
+        if step * size <= max(enough, _SHARE * gained) and taken:
             return
         residual = residual - step * product
         smoothed = residual @ inverse

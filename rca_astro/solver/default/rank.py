@@ -12,7 +12,7 @@ from .sparsity import FIRST_ORDERS
 
 _FREEDOM = 25.0  # parameters of a component that is only just detected
 _PROBES = 90  # a few times that: the rest would add only noise
-_HARMONICS = 150  # of each graph: a new pattern shows in the smoothest ones
+_HARMONICS = 100  # of each graph: a new pattern shows in the smoothest ones
 _WEAKEST_PATTERN = 3e-3  # of the best-measured pattern's weight; the stars hardly sample the rest
 #: A new component's strength, over the largest that pure noise gives. It is below 1, since a
 #: false start is dropped later and a missed one is lost.

@@ -17,9 +17,10 @@ from .rings import SCALES, RingBasis
 FIRST_ORDERS = 9  # angular orders of a new component: the common aberrations and their products
 _FEWEST_ORDERS = 7  # up to order 6, that of a hexagonal pupil
 _STEPS = 2  # of reweighting, each round
-_WORTHWHILE = 0.3  # chi-square that such a step must gain: the evidence cannot tell less
+_WORTHWHILE = 2.0  # chi-square that such a step must gain: the evidence cannot tell less
 _OVERSHOOT = 1.4  # MacKay's steps fall short; this lengthens them and stays stable
 _IDLE = 1e-4  # parameters' worth of evidence below which a wavelet is left out of the step
+_UNSEEN = 0.01  # signal over noise, in variance, of all the radial modes that an order leaves out
 _LEVEL_SPREAD = 10.0  # of the log of the overall level, which is as good as free
 _SPARE_FREEDOM = 0.5, 0.01  # the orders left out may hold so many parameters, or such a share
 
@@ -79,19 +80,43 @@ class WaveletPrior:
         columns = [np.broadcast_to(f, base.shape) for _, each in groups for f in each]
         self.base, self.features = base, np.stack([np.ones_like(base), *columns], -1)
         self._energies = np.sum(self.atoms**2, 1) * ~round_ * priors.sparsity
+        self._modes = np.empty((0, 0, 0)), self.atoms[:0]
 
     def variances(self, parameters: np.ndarray, orders: int) -> np.ndarray:
         """(orders, n_atoms) variances."""
         return np.exp(self.base[:orders] + self.features[:orders] @ parameters)
 
-    def covariance(self, variances: np.ndarray, others: np.ndarray | float = 0.0) -> np.ndarray:
-        """The prior covariance of the Fourier-Bessel coefficients of each order.
+    def covariance(self, variances: np.ndarray) -> np.ndarray:
+        """The prior covariance of the Fourier-Bessel coefficients of each order."""
+        return _covariance(self.atoms[: len(variances)], variances)
 
-        `others`, of unit trace, is that of the other components. All mix the same few
-        aberrations, so their radial profiles get as much variance again as the wavelets.
+    def _radial_modes(self, orders: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each order's principal axes under the typical pattern, and the atoms along those."""
+        modes, atoms = self._modes
+        if len(modes) < orders:
+            typical = self.covariance(np.exp(self.base[:orders]))
+            modes = np.ascontiguousarray(np.linalg.eigh(typical)[1][..., ::-1])
+            self._modes = modes, atoms = modes, modes.mT @ self.atoms[:orders]
+        return modes[:orders], atoms[:orders]
+
+    def _visible(
+        self, parameters: np.ndarray, hessian: np.ndarray, others: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The radial modes that the stars could show, and the atoms and both matrices in those.
+
+        Most components need under half of them, and the cost grows as their cube.
         """
-        atoms, energies = self.atoms[: len(variances)], self._energies[: len(variances)]
-        return (atoms * variances[:, None]) @ atoms.mT + others * np.vdot(variances, energies)
+        modes, atoms = self._radial_modes(len(hessian))
+        variances = self.variances(parameters, len(hessian))
+        hessian, others = modes.mT @ hessian @ modes, modes.mT @ others @ modes
+        signal = (atoms**2 @ variances[..., None])[..., 0]
+        signal += others.diagonal(0, 1, 2) * self._energy(variances)
+        from_the_last = np.cumsum((signal * hessian.diagonal(0, 1, 2))[:, ::-1], 1).max(0)
+        kept = slice(max(np.count_nonzero(from_the_last > _UNSEEN), 1))
+        return modes[..., kept], atoms[:, kept], hessian[:, kept, kept], others[:, kept, kept]
+
+    def _energy(self, variances: np.ndarray) -> float:
+        return float(np.vdot(variances, self._energies[: len(variances)]))
 
     def reweight(
         self,
@@ -105,13 +130,16 @@ class WaveletPrior:
         """Raise the evidence for the likelihood ``exp(data . c - c . hessian . c / 2)``.
 
         The hyperparameters are drawn towards `centre`, and `prior_step` scales their step.
+        `others`, of unit trace, is the covariance of the other components. All mix the same few
+        aberrations, so their radial profiles get as much variance again as the wavelets.
         """
-        orders, radial = hessian.shape[:2]
-        atoms, features = self.atoms[:orders], self.features[:orders].reshape(-1, len(parameters))
+        modes, atoms, hessian, others = self._visible(parameters, hessian, others)
+        (orders, radial), data = hessian.shape[:2], data @ modes
+        features = self.features[:orders].reshape(-1, len(parameters))
         copies = np.where(np.arange(orders) == 0, 1, 2)[:, None]
         for step in range(_STEPS + 1):
             variances = self.variances(parameters, orders)
-            prior = self.covariance(variances, others)
+            prior = _covariance(atoms, variances) + others * self._energy(variances)
             damping = np.linalg.inv(np.eye(radial) + hessian @ prior)
             pull = data @ damping.mT
             if step == _STEPS:
@@ -130,9 +158,13 @@ class WaveletPrior:
             if move @ gradient < _WORTHWHILE:
                 break
             parameters = parameters + _OVERSHOOT * prior_step * move
-        covariance = prior @ damping
+        covariance, mean = modes @ (prior @ damping) @ modes.mT, pull @ prior @ modes.mT
         freedom = copies[:, 0] * (radial - np.trace(damping, axis1=1, axis2=2))
-        return parameters, Posterior((covariance + covariance.mT) / 2, pull @ prior, freedom)
+        return parameters, Posterior((covariance + covariance.mT) / 2, mean, freedom)
+
+
+def _covariance(atoms: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    return (atoms * variances[:, None]) @ atoms.mT
 
 
 def orders_needed(freedom: np.ndarray, most: int) -> int:

@@ -25,10 +25,11 @@ _FIXED = 1e14  # an inverse variance that holds a parameter still
 _FREE_SKY = 1e6  # a variance, in units of a pixel's, that leaves the sky free
 #: Inverse variances of a step in relative flux, x and y: they only keep a matrix from singularity.
 _FREE = (1e-2, 1.0, 1.0)
-_HESSIAN_STARS, _HESSIAN_STARS_EACH = 400, 50  # in all and for each component: right to a fifth
+_HESSIAN_STARS, _HESSIAN_STARS_EACH = 250, 30  # in all and for each component: right to a quarter
+_FEWEST_SAMPLED, _WORTH_SAMPLING = 100, 0.6  # stars and their share drawn: else little is saved
 _CORRELATION_PIXELS = 60_000  # enough to measure the noise's correlation to a few per cent
 _CORE_RADIUS, _LEAST_CORE_RADIUS = 2.5, 5  # in FWHM and in pixels
-_FAINT_SNR = 400.0  # below it, what lies beyond a star's core hardly stands out of its noise
+_FAINT_SNR = 2000.0  # a brighter star shows on its own how the wings vary over the field
 _FAINT_SHARE = 0.05  # of all that the stars say about the wings, which is given up
 _FEWEST_FAINT = 100  # fewer cost too little to be worth a block of their own
 
@@ -129,16 +130,17 @@ class StarSet:
         """
         wanted = max(_HESSIAN_STARS, _HESSIAN_STARS_EACH * weights.shape[1])
         parts = self.blocks
-        if not exact and self.count > 2 * wanted:
+        if not exact and self.count > _FEWEST_SAMPLED:
             (wings,) = self.joined(lambda block: (block.flux**2 * block.weight.mean(1),))
             leverage = sum(
                 share * (weights**2 @ (1 / (share @ weights**2)))
                 for share in (self.shares(), wings)
             )
             chance = np.minimum(wanted * leverage / np.sum(leverage), 1)
-            drawn = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
-            parts = [block.sample(drawn) for block in parts if drawn[block.part].any()]
-            weights = weights / np.sqrt(np.where(drawn, chance, 1))[:, None]
+            if chance.mean() < _WORTH_SAMPLING:
+                drawn = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
+                parts = [block.sample(drawn) for block in parts if drawn[block.part].any()]
+                weights = weights / np.sqrt(np.where(drawn, chance, 1))[:, None]
         return lambda images: reduce(
             np.add, self.mapper(lambda block: block.hessian(images, weights), parts)
         )

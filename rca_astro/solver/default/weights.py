@@ -17,7 +17,7 @@ from ..regression import Regression, learn_levels
 from ..seams import with_seams
 from .priors import Priors
 
-_SWEEPS, _STEPS = 3, 2  # each round: of the weights, and of their priors
+_SWEEPS, _STEPS = 3, 1  # each round: of the weights, and of their priors
 _FIRST_SCATTER, _NO_SCATTER = -5.0, -50.0  # log variances of single stars about the smooth field
 _EXPECTED_WEIGHT = 0.3  # the expected levels count as this much of a component
 _GIVING_WAY = 4.0  # the most that a log variance falls when a seam takes over its work

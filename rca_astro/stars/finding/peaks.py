@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -26,6 +27,14 @@ def _find_peaks(image: np.ndarray, level: float, box: int) -> np.ndarray:
     return np.column_stack([np.array(peaks["x_peak"]), np.array(peaks["y_peak"])])
 
 
+def _load_photutils() -> None:
+    """For a process that does nothing else."""
+    import_module("photutils.detection")
+    # Its tables note the versions of these, and it would import them for that alone.
+    for unneeded in ("gwcs", "matplotlib", "skimage"):
+        sys.modules.setdefault(unneeded, None)  # type: ignore[arg-type]
+
+
 def local_maxima(image: np.ndarray, level: float, box: int) -> np.ndarray:
     """(n, 2) x and y of the pixels over `level` that are the highest in a square of side `box`."""
     return (_helpers[-1] if _helpers else _find_peaks)(image, level, box)
@@ -38,8 +47,7 @@ def photutils_apart() -> Iterator[None]:
         yield
         return
     import_module("scipy.ndimage")  # both need it
-    # A first search imports what photutils has put off.
-    with closing(Fork(_find_peaks, lambda: _find_peaks(np.eye(2), 0, 1))) as helper:
+    with closing(Fork(_find_peaks, _load_photutils)) as helper:
         _helpers.append(helper)
         try:
             yield
