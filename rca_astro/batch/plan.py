@@ -13,13 +13,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..fitting.files import short_name
 from ..fitting.focal_plane.fit import fit_focal_plane
 from ..fitting.image import fit_image
 from ..io.exposure import read_exposure
 from ..io.fits_file import split_path
 from ..io.models.focal_plane import read_any
 from ..stars.finding.search import search
-from .files import short_name
 from .summary import Row, describe
 
 _MAY_NAME_A_FILE = ("error", "variance", "weight", "mask", "positions")

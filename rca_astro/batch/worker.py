@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_limits
 
 from ..diagnostics.held_out import quiet
 from ..exceptions import RCAWarning
+from ..fitting.files import fit_file
 from ..io.atomic import remove_drafts
 from ..io.models.focal_plane import FocalPlane
-from .files import fit_file
 from .plan import Job
 from .processes import WRITING
 from .summary import Row, describe

@@ -153,7 +153,7 @@ def run(args: argparse.Namespace) -> None:
     from ..stars.finding.peaks import photutils_apart
 
     with photutils_apart():
-        from ..batch.files import fit_file, short_name
+        from ..fitting.files import fit_file, short_name
 
         options = fit_options(args)
         output = args.output or Path(f"{short_name(args.image)}_psf.fits")

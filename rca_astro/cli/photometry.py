@@ -68,7 +68,7 @@ def _model(args: argparse.Namespace, options: dict[str, Any]) -> PSFField | Foca
         # The list holds what is to be measured, which need not be stars.
         reading = {name: value for name, value in options.items() if name not in _LIST_OPTIONS}
         with photutils_apart():
-            from ..batch.files import fit_file
+            from ..fitting.files import fit_file
 
             return fit_file(args.image, **reading)
     from ..io.models.focal_plane import read_any

@@ -36,7 +36,8 @@ def offered_rows(field: PSFField, stars: Stars) -> tuple[np.ndarray, float]:
 
     Those are tested too: a model may have thrown out the very stars that show it to be wrong.
     """
-    flags = np.asarray(field.stars["flags"]) if len(field.stars) == len(stars) else stars.flags
+    table = field.stars
+    flags = np.asarray(table["flags"]) if len(table) == len(stars) else stars.flags
     rows = np.flatnonzero(usable(stars.flags | (flags & ~int(StarFlag.OUTLIER))))
     return rows, np.count_nonzero(flags[rows] & StarFlag.OUTLIER) / max(len(rows), 1)
 

@@ -279,7 +279,8 @@ def fit_psf_alone(fitter: RCA, stars: Stars) -> PSFField:
     """`RCA.fit` for a trial: with no star table, no doubts and no messages."""
     estimates = _checked_estimates(stars)
     solution, _, _, oversampling = fitter._solve_stars(stars, estimates)
-    return _field(solution, stars, estimates, oversampling, {"solver": solution.info, "stars": {}})
+    meta = {"solver": {"fwhm": estimates.fwhm, **solution.info}, "stars": {}}
+    return _field(solution, stars, estimates, oversampling, meta)
 
 
 def _checked_estimates(stars: Stars) -> FirstEstimates:

@@ -95,11 +95,6 @@ def sample_index(length: int, size: int) -> np.ndarray:
     return (np.arange(size) * 0.6180339887498949 % 1 * length).astype(np.intp)
 
 
-def robust_sigma(values: np.ndarray) -> float:
-    """The standard deviation from the median absolute deviation, without astropy.stats' import."""
-    return 1.482602218505602 * float(np.median(np.abs(values - np.median(values))))
-
-
 def native_float(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A native float copy, and where it holds NaN, infinity or a fill value such as -1e30.
 

@@ -206,7 +206,12 @@ class PSFField:
         >>> field.replace(meta=field.meta | {"night": 3}).meta["night"]
         3
         """
-        return PSFField(**(self.__getstate__() | changes))
+        # Tables are slow to copy, and a field's own never change, so two fields can share them.
+        shared = {f"_{name}" for name in ("stars", "tables") if name not in changes}
+        state = {k: v for k, v in self.__getstate__().items() if f"_{k}" not in shared}
+        other = PSFField(**(state | changes))
+        vars(other).update({name: vars(self)[name] for name in shared})
+        return other
 
     def for_sed(self, sed: SEDLike | None) -> PSFField:
         """The field that sources of one spectrum see. See :doc:`/spectra`.

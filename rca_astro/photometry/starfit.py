@@ -11,11 +11,16 @@ from astropy.table import Table
 
 from ..model.field import PSFField
 from ..solver.first_guess import position_reach
+from ..solver.large_stamps.outskirts import central
 from ..solver.parallel import blocks, threads
 from ..stars.container import Stars
 from ..stars.estimates import FirstEstimates, first_estimates
-from ..stars.flags import flag_names, usable
+from ..stars.flags import StarFlag, flag_names, usable
 from .engine.isolated import fit_isolated
+
+#: Candidates that only these flags exclude have nothing of their own to show beyond their cores.
+_CORE_IS_ENOUGH = StarFlag.FAINT | StarFlag.SHARP | StarFlag.BLENDED
+_CORE_RADIUS, _LEAST_CORE_RADIUS = 2.5, 6  # in FWHM and in pixels: the star, and sky around it
 
 
 @dataclass(frozen=True)
@@ -37,9 +42,16 @@ def _fit_blocks(
     stars: Stars,
     estimates: FirstEstimates,
     careful: np.ndarray,
+    rows: np.ndarray,
     given: np.ndarray | None = None,
+    trim: int = 0,
 ) -> Iterator[StarFit]:
-    """Block by block. Models and variances stay in the unit of `estimates`."""
+    """Some `rows`, block by block, with `trim` pixels left off each edge of their stamps.
+
+    Models and variances stay in the unit of `estimates`.
+    """
+    shape = tuple(n - 2 * trim for n in stars.stamps.shape[1:])
+    stamps, variances = central(estimates.stamps, shape), central(estimates.sky_variance, shape)
     floor = field.meta.get("solver", {}).get("accuracy_floor", 0.0)
     positions = np.nan_to_num(stars.positions, posinf=0, neginf=0)
     known = {
@@ -48,16 +60,16 @@ def _fit_blocks(
         if name in stars.coordinates
     }
 
-    def fit(part: slice) -> StarFit:
+    def fit(part: np.ndarray) -> StarFit:
         where: dict[str, Any] = {name: values[part] for name, values in known.items()}
         if stars.seds is not None and field.spectra is not None:
             wavelengths, photons = stars.seds
             known_sed = np.isfinite(photons[part]).all(1, keepdims=True)
             where["sed"] = wavelengths, np.where(known_sed, photons[part], np.nanmean(photons, 0))
         psfs = field.psf(*positions[part].T, **where) if given is None else given[part]
-        data, unit = estimates.stamps[part], estimates.unit
+        data, unit = stamps[part], estimates.unit
         found = fit_isolated(
-            psfs.astype(np.float32), field.oversampling, data, estimates.sky_variance[part],
+            psfs.astype(np.float32), field.oversampling, data, variances[part],
             estimates.inverse_gain[part], estimates.offsets[part], estimates.fwhm,
             position_reach(estimates.fwhm), floor, careful[part],
         )  # fmt: skip
@@ -78,7 +90,8 @@ def _fit_blocks(
         )
 
     with threads() as mapper:
-        yield from mapper(fit, blocks(len(stars), field.components[0].size))
+        parts = blocks(len(rows), field.components[0].size)
+        yield from mapper(fit, [rows[part] for part in parts])
 
 
 def fit_stars(field: PSFField, stars: Stars, psfs: np.ndarray | None = None) -> StarFit:
@@ -86,8 +99,9 @@ def fit_stars(field: PSFField, stars: Stars, psfs: np.ndarray | None = None) -> 
 
     `psfs`, (n_stars, ny, nx) of any odd shape at the field's oversampling, take its place.
     """
-    careful, estimates = np.ones(len(stars), bool), first_estimates(stars)
-    parts = list(_fit_blocks(field, stars, estimates, careful, psfs))
+    fwhm = field.meta.get("solver", {}).get("fwhm")
+    careful, estimates = np.ones(len(stars), bool), first_estimates(stars, fwhm)
+    parts = list(_fit_blocks(field, stars, estimates, careful, np.arange(len(stars)), psfs))
     fit = StarFit(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(StarFit)))
     unit = np.float64(estimates.unit)
     return replace(fit, model=fit.model * unit, variance=fit.variance * unit**2)
@@ -97,11 +111,18 @@ def star_table(
     field: PSFField, stars: Stars, estimates: FirstEstimates, flags: np.ndarray, weights: np.ndarray
 ) -> Table:
     """The table of every candidate that `PSFField.stars` holds."""
-    rows = [
-        np.c_[p.positions, p.flux, p.flux_error, p.sky, p.chi2, p.residual]
-        for p in _fit_blocks(field, stars, estimates, usable(flags))
-    ]
-    x, y, flux, error, sky, chi2, residual = np.concatenate(rows).T
+    used, measured = usable(flags), np.empty((len(stars), 7))
+    in_core = ~used & usable(flags & ~int(_CORE_IS_ENOUGH))
+    half = max(round(_CORE_RADIUS * estimates.fwhm), _LEAST_CORE_RADIUS)
+    for chosen, trim in ((~in_core, 0), (in_core, (min(stars.stamps.shape[1:]) - 1) // 2 - half)):
+        if chosen.any():
+            fits = _fit_blocks(
+                field, stars, estimates, used, np.flatnonzero(chosen), trim=max(trim, 0)
+            )
+            measured[chosen] = np.concatenate(
+                [np.c_[p.positions, p.flux, p.flux_error, p.sky, p.chi2, p.residual] for p in fits]
+            )
+    x, y, flux, error, sky, chi2, residual = measured.T
     own = {
         "id": np.arange(len(stars)),
         "x": x,
@@ -117,7 +138,7 @@ def star_table(
         "weight": weights,
         "flags": flags,
         "flag_names": flag_names(flags),
-        "used": usable(flags),
+        "used": used,
     }
     given = {**stars.columns, **stars.coordinates}
     return Table(own | {f"{k}_input" if k in own else k: v for k, v in given.items()})

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..conventions import FWHM_PER_SIGMA
+from .medians import SIGMA_PER_MAD, lower_quantile
 
 _SAMPLE = 500  # stars enough for any figure that they all share
 _LEAST_REACH = 1.5  # pixels: a listed position may be rounded, or off by one
@@ -19,7 +20,6 @@ _MOST_DISTORTION = 0.6  # beyond it, a round window's moments no longer give the
 _SKY_QUANTILE = 0.2  # of a stamp's variances: low enough to be free of the star's photons
 _LEAST_PHOTONS = 0.05  # of the sky's variance: a smooth map differs by less across a stamp
 _LEAST_EXPONENT = -30  # of a window: as good as zero, and numbers that underflow are slow
-_SIGMA_PER_MAD = 1.4826  # for a Gaussian
 
 
 def _sample(count: int) -> slice:
@@ -108,7 +108,7 @@ def border_noise(stamps: np.ndarray, mask: np.ndarray) -> float:
     ripple = (stamps[:, :, 4:] - 2 * stamps[:, :, 2:-2] + stamps[:, :, :-4]) / np.sqrt(6)
     outer = np.abs(ripple[:, radius[:, 2:-2] >= np.median(radius[:, 2:-2])])
     outer = outer[np.isfinite(outer)]
-    return float(_SIGMA_PER_MAD * np.median(outer)) if outer.size else 0.0
+    return float(SIGMA_PER_MAD * np.median(outer)) if outer.size else 0.0
 
 
 def photon_slope(stamps: np.ndarray, variance: np.ndarray) -> float:
@@ -117,7 +117,7 @@ def photon_slope(stamps: np.ndarray, variance: np.ndarray) -> float:
     count = len(stamps[pick])
     values, variance = stamps[pick].reshape(count, -1), variance[pick].reshape(count, -1)
     rows, peak = np.arange(count), values.argmax(1)
-    sky = np.quantile(variance, _SKY_QUANTILE, axis=1, method="lower")
+    sky = lower_quantile(variance, _SKY_QUANTILE)
     known = np.isfinite(variance[rows, peak]) & (values[rows, peak] > 0)
     excess = variance[rows, peak][known] - sky[known]
     if not np.any(excess > _LEAST_PHOTONS * sky[known]):
@@ -129,7 +129,7 @@ def without_photons(
     stamps: np.ndarray, variance: np.ndarray, inverse_gain: np.ndarray
 ) -> np.ndarray:
     """A noise map less the star's own photons, which the model gives without their noise."""
-    sky = np.quantile(variance.reshape(len(variance), -1), _SKY_QUANTILE, axis=1, method="lower")
+    sky = lower_quantile(variance.reshape(len(variance), -1), _SKY_QUANTILE)
     sky = np.where(np.isfinite(sky), sky, variance.min((1, 2)))[:, None, None]
     photons = np.maximum(stamps, 0) * inverse_gain[:, None, None].astype(np.float32)
     return np.maximum(variance - photons, np.minimum(variance, sky))

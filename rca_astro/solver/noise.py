@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from .medians import median
+
 _CLIP = 3.5  # sigmas beyond which a pixel starts to lose its weight
 _FLOOR_IN_FIT = 0.5  # share of the accuracy floor that weighs pixels; see `Noise.for_fitting`
 _LENIENCY = 0.05  # share of a star's light by which it may differ from the model and not be odd
@@ -108,7 +110,7 @@ def correlation(sigmas: np.ndarray) -> float:
     known = single != 0
     if known.sum() < _FEWEST_PATCHES:
         return 1.0
-    return max(float(np.median(patches[known] ** 2) / np.median(single[known] ** 2)), 1.0)
+    return max(float(median(patches[known] ** 2) / median(single[known] ** 2)), 1.0)
 
 
 def psf_correlation(sigmas: np.ndarray, width: float) -> float:
@@ -127,10 +129,10 @@ def psf_correlation(sigmas: np.ndarray, width: float) -> float:
     whole = expected > _WHOLE_PATCH * expected.max()
     if not whole.any():
         return 1.0
-    single = np.median(sigmas[known][::3] ** 2)
+    single = median(sigmas[known][::3] ** 2)
     limit = _OUTLIER * np.sqrt(single / _MEDIAN_SQUARE)  # a cosmic ray would spoil many sums
     sums = down @ sigmas.clip(-limit, limit) @ across.T
-    ratio = float(np.median(sums[whole] ** 2 / expected[whole]) / single)
+    ratio = float(median(sums[whole] ** 2 / expected[whole]) / single)
     independent = whole.sum() * min(stride**2 / (2 * np.pi * width**2), 1)
     return ratio if ratio > 1 + 2 * _MEDIAN_ERROR / np.sqrt(independent) else 1.0
 

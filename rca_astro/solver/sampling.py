@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 Kernel = Callable[[np.ndarray], np.ndarray]
 LANCZOS_ORDER = 8  # shorter kernels lose accuracy at oversampling 2
@@ -71,13 +70,24 @@ def sampling_matrices(
 
 
 def windows(
-    values: np.ndarray, pixels: int, samples: int, per_pixel: int, per_sample: int = 1
+    values: np.ndarray,
+    pixels: int,
+    samples: int,
+    per_pixel: int,
+    per_sample: int = 1,
+    spare: int = 0,
 ) -> np.ndarray:
-    """Sampling matrices from each star's `values` at every lag, from the highest lag down."""
-    star, lag = values.strides
-    last = values[:, per_pixel * (pixels - 1) :]
+    """Sampling matrices from each star's `values` at every lag, from the highest lag down.
+
+    The first `spare` values of each star are not used.
+    """
+    shape, values = (len(values), pixels, samples), np.ascontiguousarray(values)
+    if not len(values):
+        return np.empty(shape, values.dtype)
+    star, lag = values[0].nbytes, values.itemsize
+    start = lag * (spare + per_pixel * (pixels - 1))
     strides = star, -per_pixel * lag, per_sample * lag
-    return as_strided(last, (len(values), pixels, samples), strides).copy()
+    return np.ndarray(shape, values.dtype, values, start, strides).copy()
 
 
 @dataclass(frozen=True)

@@ -118,7 +118,7 @@ def _best_seam(regression: Regression, measured: np.ndarray, refine_above: float
 def _best_at(angles: np.ndarray, rows: np.ndarray, fit: Regression, pull: np.ndarray) -> Seam:
     """The best line through the stars `rows` that has one of these `angles`."""
     along = np.c_[np.cos(angles), np.sin(angles)] @ fit.dictionary.points[rows, :2].T
-    order = np.argsort(along, axis=1, kind="stable")
+    order = np.argsort(along, axis=1)
     ranked, sums = np.take_along_axis(along, order, 1), np.cumsum(pull[rows][order], 1)
 
     # The pull on a step is cheap for every line, and its variance is not: try the strongest few

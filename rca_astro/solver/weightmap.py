@@ -23,11 +23,13 @@ def _axes(centres: np.ndarray, sharpness: np.ndarray) -> list[Axis]:
 
 def _products(points: np.ndarray, axes: list[Axis]) -> np.ndarray:
     """(n_bumps, n_points) values."""
-    factors = (
-        np.exp(np.maximum(-0.5 * ((at - centres[:, None]) * sharpness[:, None]) ** 2, _LEAST_EXPONENT))[which]
-        for at, (centres, sharpness, which) in zip(points.T, axes, strict=True)
-    )
-    return reduce(imul, factors)
+
+    def along(at: np.ndarray, axis: Axis) -> np.ndarray:
+        centres, sharpness, which = axis
+        exponent = -0.5 * ((at - centres[:, None]) * sharpness[:, None]) ** 2
+        return np.exp(np.maximum(exponent, _LEAST_EXPONENT))[which]
+
+    return reduce(imul, map(along, points.T, axes))
 
 
 def bumps(points: np.ndarray, centres: np.ndarray, sharpness: np.ndarray) -> np.ndarray:

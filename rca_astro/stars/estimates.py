@@ -47,8 +47,8 @@ def _noise(stars: Stars, good: np.ndarray) -> tuple[float, np.ndarray]:
     return unit, np.where(stars.mask, np.inf, sigma**2).astype(np.float32)
 
 
-def first_estimates(stars: Stars) -> FirstEstimates:
-    """Measure the noise, the width, and each star's centroid and flux."""
+def first_estimates(stars: Stars, fwhm: float | None = None) -> FirstEstimates:
+    """Measure the noise, the width unless it is given, and each star's centroid and flux."""
     flags = np.array(stars.flags)
     flags[stars.mask.mean((1, 2)) > _MOST_MASKED] |= StarFlag.MASKED
     good = usable(flags) if usable(flags).any() else np.ones(len(stars), bool)
@@ -66,7 +66,7 @@ def first_estimates(stars: Stars) -> FirstEstimates:
 
     positions = np.nan_to_num(stars.positions, posinf=0, neginf=0)
     start = positions - np.round(positions)
-    fwhm = first_guess.measure_fwhm(stamps[good], start[good])
+    fwhm = fwhm or first_guess.measure_fwhm(stamps[good], start[good])
     window, reach = max(_CENTROID_WINDOW, fwhm / 2), first_guess.position_reach(fwhm)
 
     def measure(part: slice) -> np.ndarray:

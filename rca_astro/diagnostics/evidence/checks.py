@@ -14,6 +14,7 @@ from astropy.table import Table
 from scipy import special
 
 from ...conventions import DETECTOR
+from ...solver.medians import median
 from ..residuals import SHAPES
 from . import regions
 
@@ -63,9 +64,9 @@ def shape_residuals(table: Table, name: str) -> tuple[np.ndarray, np.ndarray, fl
 
 def robust_weights(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Inverse variances that give little say to blends and other strays."""
-    mean = np.median(values)
+    mean = median(values)
     # The group may scatter more than `errors` say; Student's t with 4 degrees does the rest.
-    variance = (errors * max(np.median(np.abs(values - mean) / errors) / _MAD, 1.0)) ** 2
+    variance = (errors * max(float(median(np.abs(values - mean) / errors)) / _MAD, 1.0)) ** 2
     for _ in range(8):
         weights = 1 / (variance + (values - mean) ** 2 / 4)
         mean = weights @ values / weights.sum()

@@ -14,43 +14,45 @@ _EXPLAINED = 2.0  # a peak under this many times the light around it is part of 
 _CELL = 32  # pixels a side, of which patches are made
 
 Patch = tuple[np.ndarray, int, int]  # pixels, and the x and y of the first
+Place = tuple[int, int, int, list[Patch]]  # a source's x, y and reach, and the patches within that
 
 
 class _Patches:
     """Blank rectangles that cover the samples and the sources: a small part of a large frame."""
 
     def __init__(self, seen: Surroundings) -> None:
-        self._last = [(n - 1) // _CELL for n in seen.shape]
-        covered = np.zeros(np.add(self._last, 1), bool)
-        for star in seen.stars:
-            x, y = star.xy.tolist()
-            covered[self._cells(round(x), round(y), int(star.reach) + 1)] = True
-        for x, y in seen.sources[:, :2].tolist():
-            covered[self._cells(round(x), round(y), 1)] = True
+        self._last = (np.flip(seen.shape) - 1) // _CELL
+        xy = np.r_[[star.xy for star in seen.stars], seen.sources[:, :2]]
+        reach = np.r_[[int(star.reach) + 1 for star in seen.stars], np.ones(len(seen.sources))]
+        first, last = (self._cells(xy.round() + side * reach[:, None]) for side in (-1, 1))
+        covered = np.zeros(self._last[::-1] + 1, bool)
+        for left, low, right, high in np.unique(np.c_[first, last + 1], axis=0).tolist():
+            covered[low:high, left:right] = True
         self._labels = ndimage.label(covered)[0]
+        boxes = ndimage.find_objects(self._labels)
+        self._first = _CELL * np.array([(x.start, y.start) for y, x in boxes])
+        self._beyond = _CELL * np.array([(x.stop, y.stop) for y, x in boxes])
         self._patches = [
-            (
-                np.zeros(np.multiply(covered[y, x].shape, _CELL), "f4"),
-                _CELL * x.start,
-                _CELL * y.start,
-            )
-            for y, x in ndimage.find_objects(self._labels)
+            (np.zeros((beyond - first)[::-1], "f4"), *first.tolist())
+            for first, beyond in zip(self._first, self._beyond, strict=True)
         ]
 
-    def _cells(self, x: int, y: int, reach: int) -> tuple[slice, ...]:
-        return tuple(
-            slice(min(max((at - reach) // _CELL, 0), last), max((at + reach) // _CELL, 0) + 1)
-            for at, last in zip((y, x), self._last, strict=True)
-        )
+    def _cells(self, xy: np.ndarray) -> np.ndarray:
+        return (xy.astype(int) // _CELL).clip(0, self._last)
 
-    def near(self, x: int, y: int, reach: int) -> list[Patch]:
-        """The patches that cover any pixel within `reach` of a place."""
-        labels = set(self._labels[self._cells(x, y, reach)].ravel().tolist())
-        return [self._patches[label - 1] for label in labels if label]
+    def near(self, xy: np.ndarray, reach: np.ndarray) -> list[list[Patch]]:
+        """For each of some pixels, the patches that cover any other within its `reach`."""
+        at, reach = xy[:, None], reach[:, None, None]
+        touched = ((at + reach >= self._first) & (at - reach < self._beyond)).all(2)
+        found: list[list[Patch]] = [[] for _ in xy]
+        for row, patch in np.argwhere(touched).tolist():
+            found[row].append(self._patches[patch])
+        return found
 
-    def under(self, x: int, y: int) -> Patch:
-        """The patch of a star or a source."""
-        return self.near(x, y, 0)[0]
+    def under(self, xy: np.ndarray) -> list[Patch]:
+        """The patch of each of some stars or sources."""
+        x, y = self._cells(xy.round()).T
+        return [self._patches[label - 1] for label in self._labels[y, x].tolist()]
 
 
 class Neighbours:
@@ -75,30 +77,33 @@ class Neighbours:
         self._half = int(self._reach(known).max())
         self._template = whole_on_pixels(core, wings, self._half)
         self._image = _Patches(seen)
-        for (x, y), amount, reach in zip(
-            xy.tolist(), known.tolist(), self._reach(known), strict=True
-        ):
-            self._add(round(x), round(y), amount, reach)
+        for place, amount in zip(self._places(xy, known), known.tolist(), strict=True):
+            self._add(place, amount)
 
         middle = slice(self._half - int(core.rim), self._half + int(core.rim) + 1)
         in_peak = float(ndimage.uniform_filter(self._template[middle, middle], 3).max())
-        reaches = np.minimum(self._reach(seen.sources[:, 2] / in_peak), self._half)
-        for (x, y, peak, around), reach in zip(
-            seen.sources.tolist(), reaches.tolist(), strict=True
+        xy, levels = seen.sources[:, :2], seen.sources[:, 2:].tolist()
+        places = self._places(xy, seen.sources[:, 2] / in_peak)
+        for place, (image, left, low), (peak, around) in zip(
+            places, self._image.under(xy), levels, strict=True
         ):
-            x, y = round(x), round(y)
-            image, left, low = self._image.under(x, y)
-            rows, columns = (slice(max(at - 1, 0), at + 2) for at in (y - low, x - left))
-            drawn = float(image[rows, columns].sum()) / 9
+            x, y = place[0] - left, place[1] - low
+            drawn = float(image[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2].sum()) / 9
             if peak > _EXPLAINED * max(drawn, around):
-                self._add(x, y, (peak - max(drawn, around)) / in_peak, reach)
+                self._add(place, (peak - max(drawn, around)) / in_peak)
+
+    def _places(self, xy: np.ndarray, flux: np.ndarray) -> list[Place]:
+        pixels, reach = xy.round().astype(int), np.minimum(self._reach(flux), self._half)
+        x, y = pixels.T.tolist()
+        return list(zip(x, y, reach.tolist(), self._image.near(pixels, reach), strict=True))
 
     def _reach(self, flux: np.ndarray) -> np.ndarray:
         level = self._level / np.maximum(flux, self._level)
         return np.ceil(np.minimum(self._wings.reach(level), WIDEST)).astype(int)
 
-    def _add(self, x: int, y: int, flux: float, reach: int) -> None:
-        for image, x0, y0 in self._image.near(x, y, reach):
+    def _add(self, place: Place, flux: float) -> None:
+        x, y, reach, patches = place
+        for image, x0, y0 in patches:
             left, right = max(x - x0 - reach, 0), min(x - x0 + reach + 1, image.shape[1])
             low, high = max(y - y0 - reach, 0), min(y - y0 + reach + 1, image.shape[0])
             i, j = self._half - x + x0, self._half - y + y0
@@ -113,7 +118,7 @@ class Neighbours:
         drawn = np.maximum(abs(dx), abs(dy)) <= int(self._reach(np.array(flux)))
         index = (dy + self._half) * len(self._template) + dx + self._half
         own = np.float32(flux) * self._template.take(index, mode="clip") * drawn
-        image, left, low = self._image.under(*map(round, star.xy))
+        image, left, low = self._image.under(star.xy[None])[0]
         return image.take((star.rows - low) * image.shape[1] + star.columns - left) - own, own
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..pixels import robust_sigma
+from ...solver.medians import robust_sigma
 
 _PHASES = tuple(np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1))
 

@@ -8,8 +8,9 @@ import numpy as np
 from astropy.io import fits
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ...solver.medians import robust_sigma
 from ..fits_file import text
-from ..pixels import robust_sigma, sample
+from ..pixels import sample
 
 _RUN = 15  # equal pixels in a line that noise does not produce
 _STEP = 5.0  # in units of a pixel's noise

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from astropy.io import fits
 
+from ...solver.medians import robust_sigma
 from ..findings import Findings
 from ..fits_file import number
-from ..pixels import robust_sigma, sample
+from ..pixels import sample
 
 _ASINH_UNIT = 2.5 / np.log(10)
 _HIGHEST_ASINH = 30.0  # it would be 1e12 softenings: such pixels have been made linear already

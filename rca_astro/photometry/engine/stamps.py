@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ...solver.sampling import LANCZOS_ORDER, lanczos, windows
 
@@ -30,7 +29,9 @@ def _exact_kernel(order: int) -> np.ndarray:
 @cache
 def _kernels(count: int, factor: int) -> np.ndarray:
     """(n_shifts, count, n_lags): for each shift within a sample, the first `count` orders."""
-    tables = [_exact_kernel(k)[:-1].reshape(-1, _STEPS).T[:, ::-1] * factor**k for k in range(count)]
+    tables = [
+        _exact_kernel(k)[:-1].reshape(-1, _STEPS).T[:, ::-1] * factor**k for k in range(count)
+    ]
     return np.stack(tables, 1).astype(np.float32, order="C")
 
 
@@ -45,9 +46,11 @@ def sampling(offsets: np.ndarray, pixels: int, samples: int, factor: int, count:
     # Each star's kernel is set into a line of all lags, whose spare ends take what falls outside.
     lines = np.zeros((len(offsets), count, length + 2 * width), np.float32)
     first = np.minimum(np.maximum(whole + (top + _REACH + 1), 0), length + width)
-    places = sliding_window_view(lines, width, 2, writeable=True)
-    places[np.arange(len(first)), :, first] = _kernels(count, factor)[shift]
-    matrices = windows(lines.reshape(-1, lines.shape[2])[:, width:], pixels, samples, factor)
+    shape = len(first), length + width + 1, count, width
+    star, order, lag = lines.strides
+    places = np.ndarray(shape, np.float32, lines, strides=(star, lag, order, lag))
+    places[np.arange(len(first)), first] = _kernels(count, factor)[shift]
+    matrices = windows(lines.reshape(-1, lines.shape[2]), pixels, samples, factor, spare=width)
     return matrices.reshape(len(offsets), count * pixels, samples)
 
 

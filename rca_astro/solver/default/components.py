@@ -66,14 +66,13 @@ class Components:
         return (self.parameters[1:].sum(0) + self._first_parameters) / len(self.parameters)
 
     def _shared_profiles(self, k: int, orders: int) -> np.ndarray:
-        """The covariance, order by order, of the profiles of every component but `k`."""
+        """(orders, n, n_radial) profiles of every component but `k`, whose squares sum to 1."""
         profiles = self.coefficients[:, :orders].copy()
         profiles[0, 0] = profiles[k] = 0  # the round part of the mean is no aberration
         sizes = np.sum(profiles**2, (1, 2, 3))
         shares = sizes**0.25  # strong components are better known, but must not drown the rest
         profiles *= np.sqrt(shares / (shares.sum() * sizes + 1e-300))[:, None, None, None]
-        profiles = profiles.transpose(1, 0, 2, 3).reshape(orders, -1, profiles.shape[-1])
-        return profiles.mT @ profiles
+        return profiles.transpose(1, 0, 2, 3).reshape(orders, -1, profiles.shape[-1])
 
     def add(self, levels: np.ndarray, parameters: np.ndarray) -> None:
         """Append blank components, with these hyperparameters but for their overall `levels`."""
@@ -143,7 +142,8 @@ class Components:
         residual = -coupling(step)
         # On deep data that start can be far worse than the old components
         gained = float(np.vdot(step, 2 * slope - step @ curvature + residual))
-        _refine(solution, residual, coupling, covariance, _TOLERANCE * self.freedom.sum(), gained)
+        enough = _TOLERANCE * self.freedom.sum()
+        _refine(solution, residual, coupling, covariance, enough, _SHARE, gained)
         self.coefficients = basis.zeros(count)
         self.coefficients[:, :top] = solution
         self.images = self.solved = basis.synthesise(solution)
@@ -180,6 +180,7 @@ def _refine(
     coupling: Callable[[np.ndarray], np.ndarray],
     inverse: np.ndarray,
     enough: float,
+    share: float = 0.0,
     gained: float = 0.0,
 ) -> None:
     """Conjugate gradients, in place, on the matrix ``inv(inverse) + coupling``.
@@ -197,7 +198,7 @@ def _refine(
         step = size / np.vdot(direction, product)
         solution += step * direction
         gained += step * size
-        if step * size <= max(enough, _SHARE * gained) and taken:
+        if step * size <= max(enough, share * gained) and taken:
             return
         residual = residual - step * product
         smoothed = residual @ inverse

@@ -100,24 +100,26 @@ class RingBasis:
     def _tabulate_angles(self) -> np.ndarray:
         """Tabulate every order's cosine and sine on the grid, and give its radii in pixels.
 
-        One eighth of the grid has all the radii, so samples are filed by their point in that
-        eighth, and by a slot among its eight mirror images.
+        One eighth of the grid has all the radii, so samples are filed by which of its eight mirror
+        images they lie in, and by their point in it. A wave there mixes the two in the first.
         """
-        y, x = np.indices((self.size,) * 2) - self.size // 2
-        far, near = np.maximum(abs(x), abs(y)).ravel(), np.minimum(abs(x), abs(y)).ravel()
-        point = far * (far + 1) // 2 + near
-        by_point = np.argsort(point, kind="stable")
-        slot = np.empty_like(point)
-        slot[by_point] = np.arange(point.size) - np.searchsorted(point[by_point], point[by_point])
-        self._place = 8 * point + slot
-        radii, angles = np.zeros(point.max() + 1), np.zeros((point.max() + 1, 8))
-        radii[point] = np.hypot(x, y).ravel() / self.factor
-        angles.flat[self._place] = np.arctan2(y, x).ravel()
-        turn = np.arange(self.orders)[:, None] * angles[:, None]
-        waves = np.stack([np.cos(turn), np.sin(turn)], 2) / np.sqrt(np.pi)
-        waves[:, 0] /= np.sqrt(2)
-        self._waves = waves.reshape(len(radii), -1, 8).astype(np.float32)
-        return radii
+        y, x = (np.indices((self.size,) * 2) - self.size // 2).reshape(2, -1)
+        far, near = np.maximum(abs(x), abs(y)), np.minimum(abs(x), abs(y))
+        mirror = 4 * (abs(y) > abs(x)) + 2 * (y < 0) + (x < 0)
+        first_x, first_y = np.tril_indices(self.size // 2 + 1)
+        self._place = mirror * len(first_x) + far * (far + 1) // 2 + near
+        order = np.arange(self.orders)[:, None]
+        waves = np.exp(1j * order * np.arctan2(first_y, first_x)) / np.sqrt(np.pi)
+        waves[0] /= np.sqrt(2)
+        #: (orders, 2, n_points) cosines and sines in the first eighth.
+        self._waves = np.stack([waves.real, waves.imag], 1).astype(np.float32)
+        # An angle t there is (quarter turns) * pi / 2 + sense * t in each mirror image.
+        quarters, sense = np.array([(0, 2, 0, 2, 1, 1, 3, 3), (1, -1, -1, 1, -1, 1, 1, -1)])
+        turn = 1j ** (order * quarters % 4)
+        mixing = [[turn.real, -sense * turn.imag], [turn.imag, sense * turn.real]]
+        #: (8, orders, 2, 2): each mirror image's cosine and sine, from those two.
+        self._mirrors = np.ascontiguousarray(np.transpose(mixing, (3, 2, 0, 1)), np.float32)
+        return np.hypot(first_x, first_y) / self.factor
 
     def _tabulate_radial_functions(
         self, radii: np.ndarray, rim_phase: float, ring_width: float
@@ -163,27 +165,33 @@ class RingBasis:
     def unaveraged(self, coefficients: np.ndarray) -> np.ndarray:
         """The same images before they are averaged over the pixel."""
         count, orders, _, radial = coefficients.shape
-        by_order = coefficients.transpose(1, 2, 0, 3).astype(np.float32)
+        by_order = coefficients.transpose(1, 2, 0, 3).astype(np.float32, order="C")
         profiles = by_order.reshape(orders, 2 * count, radial) @ self._radial[:orders]
-        profiles = np.ascontiguousarray(profiles.reshape(2 * orders, count, -1).T)
-        values = profiles @ self._waves[:, : 2 * orders]
-        images = values.transpose(1, 0, 2).reshape(count, -1)[:, self._place]
-        return images.reshape(count, self.size, -1)
+        terms = profiles.reshape(orders, 2, 1, count, -1) * self._waves[:orders, None, :, None]
+        values = self._mirrors[:, :orders].reshape(8, -1) @ terms.reshape(4 * orders, -1)
+        return self._on_grid(values.reshape(8, count, -1).swapaxes(0, 1))
+
+    def _on_grid(self, values: np.ndarray) -> np.ndarray:
+        """Images from their (n_images, 8, n_points) values."""
+        images = values.reshape(len(values), -1).take(self._place, 1)
+        return images.reshape(-1, self.size, self.size)
 
     def harmonics(self, orders: np.ndarray, phases: np.ndarray, shapes: np.ndarray) -> np.ndarray:
         """`synthesise`, for images of one order and phase each, with (n, n_radial) `shapes`."""
-        profiles = (shapes[:, None].astype(np.float32) @ self._radial[orders])[:, 0]
-        waves = self._waves.transpose(1, 0, 2)[2 * orders + phases]
-        images = (profiles[..., None] * waves).reshape(len(orders), -1)[:, self._place]
-        return self._pixel @ images.reshape(len(orders), self.size, -1) @ self._pixel
+        profiles = shapes[:, None].astype(np.float32) @ self._radial[orders]
+        values = self._mirrors[:, orders, phases].swapaxes(0, 1) @ (profiles * self._waves[orders])
+        return self._pixel @ self._on_grid(values) @ self._pixel
 
     def analyse(self, images: np.ndarray, orders: int) -> np.ndarray:
         """The adjoint of `synthesise`, for the first `orders` orders."""
         count = len(images)
-        values = np.zeros((count, 8 * len(self._waves)), np.float32)
+        values = np.zeros((count, 8 * self._waves.shape[2]), np.float32)
         values[:, self._place] = (self._pixel @ images @ self._pixel).reshape(count, -1)
-        values = np.ascontiguousarray(values.reshape(count, -1, 8).transpose(1, 0, 2))
-        profiles = np.ascontiguousarray((values @ self._waves[:, : 2 * orders].mT).T)
+        values = values.reshape(count, 8, -1).swapaxes(0, 1).reshape(8, -1)
+        terms = self._mirrors[:, :orders].reshape(8, -1).T @ values
+        terms = terms.reshape(orders, 2, 2, count, -1)
+        terms *= self._waves[:orders, None, :, None]
+        profiles = terms[:, :, 0] + terms[:, :, 1]
         by_order = profiles.reshape(orders, 2 * count, -1) @ self._radial[:orders].mT
         return by_order.reshape(orders, 2, count, -1).transpose(2, 0, 1, 3).astype(float)
 

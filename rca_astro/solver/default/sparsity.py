@@ -80,7 +80,8 @@ class WaveletPrior:
         columns = [np.broadcast_to(f, base.shape) for _, each in groups for f in each]
         self.base, self.features = base, np.stack([np.ones_like(base), *columns], -1)
         self._energies = np.sum(self.atoms**2, 1) * ~round_ * priors.sparsity
-        self._modes = np.empty((0, 0, 0)), self.atoms[:0]
+        none = self.atoms[:0]
+        self._modes: tuple[np.ndarray, ...] = none @ none.mT, none, none  # found as they are needed
 
     def variances(self, parameters: np.ndarray, orders: int) -> np.ndarray:
         """(orders, n_atoms) variances."""
@@ -90,30 +91,36 @@ class WaveletPrior:
         """The prior covariance of the Fourier-Bessel coefficients of each order."""
         return _covariance(self.atoms[: len(variances)], variances)
 
-    def _radial_modes(self, orders: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each order's principal axes under the typical pattern, and the atoms along those."""
-        modes, atoms = self._modes
-        if len(modes) < orders:
-            typical = self.covariance(np.exp(self.base[:orders]))
-            modes = np.ascontiguousarray(np.linalg.eigh(typical)[1][..., ::-1])
-            self._modes = modes, atoms = modes, modes.mT @ self.atoms[:orders]
-        return modes[:orders], atoms[:orders]
+    def _radial_modes(self, orders: int) -> tuple[np.ndarray, ...]:
+        """Each order's principal axes under the typical pattern; the atoms in those, and squared."""
+        known = self._modes
+        if (first := len(known[0])) < orders:
+            atoms = self.atoms[first:orders]
+            modes = np.linalg.eigh(_covariance(atoms, np.exp(self.base[first:orders])))[1][
+                ..., ::-1
+            ]
+            atoms = np.ascontiguousarray(modes.mT) @ atoms
+            added = zip(known, (modes, atoms, atoms**2), strict=True)
+            self._modes = known = tuple(np.concatenate(pair) for pair in added)
+        return tuple(each[:orders] for each in known)
 
     def _visible(
         self, parameters: np.ndarray, hessian: np.ndarray, others: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The radial modes that the stars could show, and the atoms and both matrices in those.
+        """The radial modes that the stars could show, and in them the atoms and two matrices.
 
-        Most components need under half of them, and the cost grows as their cube.
+        Those are the Hessian and the covariance of the `others`. Most components need under half
+        of the modes, and the cost grows as their cube.
         """
-        modes, atoms = self._radial_modes(len(hessian))
+        modes, atoms, squares = self._radial_modes(len(hessian))
         variances = self.variances(parameters, len(hessian))
-        hessian, others = modes.mT @ hessian @ modes, modes.mT @ others @ modes
-        signal = (atoms**2 @ variances[..., None])[..., 0]
-        signal += others.diagonal(0, 1, 2) * self._energy(variances)
-        from_the_last = np.cumsum((signal * hessian.diagonal(0, 1, 2))[:, ::-1], 1).max(0)
-        kept = slice(max(np.count_nonzero(from_the_last > _UNSEEN), 1))
-        return modes[..., kept], atoms[:, kept], hessian[:, kept, kept], others[:, kept, kept]
+        turned, others = hessian @ modes, others @ modes
+        signal = (squares @ variances[..., None])[..., 0]
+        signal += np.sum(others**2, 1) * self._energy(variances)
+        from_the_last = np.cumsum((signal * np.sum(turned * modes, 1))[:, ::-1], 1).max(0)
+        count = max(np.count_nonzero(from_the_last > _UNSEEN), 1)
+        modes, turned, others = (one[..., :count] for one in (modes, turned, others))
+        return modes, atoms[:, :count], modes.mT @ turned, others.mT @ others
 
     def _energy(self, variances: np.ndarray) -> float:
         return float(np.vdot(variances, self._energies[: len(variances)]))
@@ -130,8 +137,8 @@ class WaveletPrior:
         """Raise the evidence for the likelihood ``exp(data . c - c . hessian . c / 2)``.
 
         The hyperparameters are drawn towards `centre`, and `prior_step` scales their step.
-        `others`, of unit trace, is the covariance of the other components. All mix the same few
-        aberrations, so their radial profiles get as much variance again as the wavelets.
+        `others` are the (orders, n, n_radial) profiles of the other components, of unit norm. All
+        mix the same few aberrations, so these get as much variance again as the wavelets.
         """
         modes, atoms, hessian, others = self._visible(parameters, hessian, others)
         (orders, radial), data = hessian.shape[:2], data @ modes

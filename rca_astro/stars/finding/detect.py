@@ -7,6 +7,7 @@ from astropy.table import Table
 from scipy.spatial import KDTree
 
 from ...conventions import FWHM_PER_SIGMA
+from ...solver.medians import robust_sigma
 from ..maps import Map, cut, in_strips
 from .filters import block_sums, gaussian_kernel, smooth
 from .peaks import local_maxima
@@ -66,11 +67,6 @@ def detect_coarsely(frame: Frame, threshold: float) -> np.ndarray:
 def unbinned(xy: np.ndarray, factor: int) -> np.ndarray:
     """Positions on an image, from those on its copy binned by `factor`."""
     return factor * xy + (factor - 1) / 2
-
-
-def robust_sigma(values: np.ndarray) -> float:
-    """The standard deviation of the bulk of `values`, from their median absolute deviation."""
-    return 1.4826 * float(np.median(abs(values - np.median(values))))
 
 
 def _sample(image: np.ndarray) -> np.ndarray:

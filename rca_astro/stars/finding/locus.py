@@ -7,7 +7,9 @@ The locus may bend towards larger sizes with flux, as it does on a plate or a th
 
 from __future__ import annotations
 
+from bisect import bisect
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from astropy.table import Table
@@ -62,10 +64,15 @@ class Locus:
     confusion_snr: float  # signal-to-noise ratio under which other sources flood the locus
 
 
-def _monomials(xy: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Polynomial terms, as many as the `members`' positions support, level far beyond them."""
-    degree = int(np.searchsorted(_STARS_FOR_DEGREE, len(members), "right"))
-    low, high = members.min(0), members.max(0)
+def _span(members: np.ndarray) -> tuple[float, ...]:
+    """The degree of polynomial that the `members`' positions support; their least and most x, y."""
+    x, y = members.T
+    return bisect(_STARS_FOR_DEGREE, len(members)), x.min(), y.min(), x.max(), y.max()
+
+
+def _monomials(xy: np.ndarray, *span: float) -> np.ndarray:
+    """Polynomial terms over a `_span`, level far beyond it."""
+    degree, (low, high) = int(span[0]), np.reshape(span[1:], (2, 2))
     u, v = (2 * (xy - low) / (high - low + 1) - 1).clip(-1.5, 1.5).T
     i, j = np.array([(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]).T
     return (polyvander(u, degree).T[i] * polyvander(v, degree).T[j]).T
@@ -118,6 +125,7 @@ class _Mixture:
 
     def __init__(self, xy: np.ndarray, shapes: np.ndarray, errors: np.ndarray, snr: np.ndarray):
         self.xy, self.shapes, self.errors = xy, shapes, errors
+        self._terms = cache(partial(_monomials, xy))  # a locus soon stops spreading
         # Bright sources count for more, since stars stand out at the bright end.
         self.vote = np.log10(snr.clip(6, 1000) / 5) ** 2
         is_round = np.hypot(*shapes[:, 1:].T) < _RAY_ELONGATION
@@ -175,12 +183,13 @@ class _Mixture:
         for _ in range(_ROUNDS):
             # Maximisation: the stars' shape over the frame, and their scatter about it
             members = self.xy[chance >= 0.7 * chance.max()]
-            terms = _monomials(self.xy, members)
+            terms = self._terms(*_span(members))
             root = np.sqrt(chance[:, None] / (self.errors**2 + scatter.mean() ** 2))
             if flux is not None:
                 bend = _Bend.fit(flux, self.shapes[:, 0], terms, root)
                 shapes[:, 0] = self.shapes[:, 0] - bend(flux)
-            coefficients = np.linalg.lstsq(terms * root, shapes * root, rcond=1e-2)[0]
+            weighted = (terms * root**2).T
+            coefficients = np.linalg.lstsq(weighted @ terms, weighted @ shapes, rcond=1e-4)[0]
             offsets = shapes - terms @ coefficients
             scatter = self._scatter(offsets, chance, scatter)
             # Expectation: the density of stars and of the rest at each source
@@ -248,7 +257,7 @@ def find_locus(
     flux = np.array(sources["core_flux"], float) / sources["core_flux"][leader]
     best = mixture.best_fit(near[rows], flux[rows])
 
-    expected = _monomials(xy, best.members) @ best.coefficients
+    expected = _monomials(xy, *_span(best.members)) @ best.coefficients
     swelling = best.bend(flux)
     faint = np.average(expected[rows, 0], weights=best.chance)
     faint += swelling[rows][best.chance >= 0.5 * best.chance.max()].min()

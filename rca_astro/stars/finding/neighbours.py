@@ -12,8 +12,9 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ...conventions import FWHM_PER_SIGMA
+from ...solver.medians import robust_sigma
 from ...solver.parallel import threads
-from .detect import chunks, robust_sigma
+from .detect import chunks
 from .filters import dilate, smooth_stamps
 
 _WITHIN_STAMP = np.pad(np.ones((1, 3, 3), bool), ((1, 1), (0, 0), (0, 0)))

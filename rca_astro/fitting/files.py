@@ -5,12 +5,11 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from ..fitting.focal_plane.fit import fit_focal_plane
-from ..fitting.image import fit_image
 from ..io.contents import detector_names
 from ..io.fits_file import split_path
 from ..io.models.focal_plane import FocalPlane
 from ..model.field import PSFField
+from .image import fit_image
 
 
 def short_name(source: str | os.PathLike[str]) -> str:
@@ -27,5 +26,7 @@ def fit_file(
     """Fit a file as a focal plane if it has several detectors and ``hdu`` names none."""
     asked = options.keys() & {"detectors", "offsets"}
     if asked or (options.get("hdu") is None and len(detector_names(source)) > 1):
+        from .focal_plane.fit import fit_focal_plane
+
         return fit_focal_plane(source, independent=independent, **options)
     return fit_image(source, **options)
