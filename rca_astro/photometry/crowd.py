@@ -18,7 +18,6 @@ from .tiles import TILES_AT_ONCE, Tile, tiles
 
 ACCURACY = 0.05  # how well a subtracted source is taken to be known, pixel by pixel
 _THRESHOLD = 4.0  # signal-to-noise ratio of a neighbour that is worth subtracting
-_WORTH_SHARING = 1500  # sources: fewer take too little time to pay for the overlap of tiles
 _SAME_SOURCE = 0.8  # in FWHM: a detection this near a star is that star
 
 
@@ -64,10 +63,9 @@ class Crowd:
         """Refit every source with the PSF of `field`, and add those that others were hiding."""
         painter, shape = Painter(field, None, self.frame.scale), self.frame.data.shape
         stars = self.xy[: self.n_stars]
-        # Even a small frame is work for two cores, if it has many sources.
-        longest = max(shape) - 1 if len(self.xy) > _WORTH_SHARING else None
-        every = tiles(shape, self.size, longest)
-        every = [one for one in every if one.depth(stars, shape).max() > -self.size]
+        every = [
+            one for one in tiles(shape, self.size) if one.depth(stars, shape).max() > -self.size
+        ]
         results = map_apart(lambda tile: self._fit(tile, painter), every, TILES_AT_ONCE)
         found = list(progress(results, "Fitting neighbours", len(every)))
         for tile, (_, light, sky) in zip(every, found, strict=True):

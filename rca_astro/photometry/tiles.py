@@ -23,6 +23,7 @@ from .quality import Columns, describe
 
 _TILE = 1100  # pixels a side at most, without the margins
 TILES_AT_ONCE = 3  # a crowded one takes some hundreds of megabytes
+_WORTH_HALVING = 20  # margins across an image: its halves then overlap by a tenth at most
 _MARGIN = 12  # in FWHM: by then a star's pull on its neighbours and on the sky has died away
 _DEEPEST = 5.0  # signal-to-noise ratio: such stars are fitted as neighbours, listed or not
 _SHARED = 0.25  # in FWHM: a source this near a tile's edge is kept by whichever tile has it best
@@ -59,15 +60,17 @@ class Tile:
         return np.minimum(xy + 0.5 - low, high - 0.5 - xy).min(1)
 
 
-def tiles(shape: tuple[int, ...], margin: int, longest: int | None = None) -> list[Tile]:
-    """Even tiles that cover an image. Unless the margins need it, no side is over `longest`."""
-    side = max(min(longest or _TILE, _TILE), 6 * margin)
+def tiles(shape: tuple[int, ...], margin: int, *, halve: bool = True) -> list[Tile]:
+    """Even tiles that cover an image. To `halve` a small one gives a second core some work."""
+    counts = [-(-n // max(_TILE, 6 * margin)) for n in shape]
+    if halve and max(counts) == 1 and max(shape) >= _WORTH_HALVING * margin:
+        counts[int(np.argmax(shape))] = 2
     axes = [
         [
             (slice(low, high), slice(max(low - margin, 0), min(high + margin, n)))
-            for low, high in pairwise(np.linspace(0, n, -(-n // side) + 1).astype(int).tolist())
+            for low, high in pairwise(np.linspace(0, n, count + 1).astype(int).tolist())
         ]
-        for n in shape
+        for n, count in zip(shape, counts, strict=True)
     ]
     return [Tile((y[0], x[0]), (y[1], x[1])) for y, x in product(*axes)]
 
@@ -196,7 +199,7 @@ class Survey:
             bright = (data > _GAIN_THRESHOLD * error) & ~self.frame.saturated[tile.own]
             return int(bright.sum())
 
-        scene = self._scene(max(self.tiles(), key=lit))
+        scene = self._scene(max(tiles(self.data.shape, self._margin, halve=False), key=lit))
         Rounds(scene, _GAIN_THRESHOLD).run(most_rounds=2, tolerance=0.5)
         light, sigma = scene.light.image, np.sqrt(scene.pixel_variance)
         residual, use = scene.residual(), Plane(scene.good.image & (light > 0.1 * sigma))

@@ -106,7 +106,7 @@ def _share_out(freedom: float, precision: np.ndarray) -> np.ndarray:
     """Each star's leverage on its own prediction, as if the field were equally sure everywhere."""
     variance = freedom / precision.sum()
     for _ in range(4):
-        variance *= freedom / np.sum(precision * variance / (1 + precision * variance))
+        variance = freedom / (precision @ (1 / (1 + precision * variance)))
     return precision * variance / (1 + precision * variance)
 
 

@@ -31,6 +31,7 @@ _MIN_MISSES = 4  # more stars off than right, which a few blends would not give
 _USUAL_SCATTER = 0.01  # a larger one is believed only as far as the stars show it
 _MAD = 0.6745  # the median absolute value of a unit Gaussian
 _T_SCALE = 0.54  # the squared scale that Student's t with 2 degrees finds for a unit Gaussian
+_SETTLED = 0.01  # of its error: a mean that moves by less has converged
 
 _FAINT = "faint stars"
 _COLUMNS = ("quantity", "against", "group", "n_stars", "value", "error", "limit")
@@ -69,7 +70,9 @@ def robust_weights(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
     variance = (errors * max(float(median(np.abs(values - mean) / errors)) / _MAD, 1.0)) ** 2
     for _ in range(8):
         weights = 1 / (variance + (values - mean) ** 2 / 4)
-        mean = weights @ values / weights.sum()
+        last, mean = mean, weights @ values / (total := weights.sum())
+        if (mean - last) ** 2 * total < _SETTLED**2:
+            break
     return weights
 
 

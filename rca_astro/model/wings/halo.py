@@ -36,11 +36,12 @@ def on_grid(values: np.ndarray, extent: np.ndarray, x: ArrayLike, y: ArrayLike) 
 
 def spike_contrast(spikes: np.ndarray, rim: float, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
     """The light at (dx, dy) over the mean of its ring, less 1. It averages to 0 round a ring."""
-    radius = np.maximum(np.hypot(dx, dy), JOIN * rim)
+    radius = np.maximum(np.sqrt(dx * dx + dy * dy), JOIN * rim)
+    log_radius = np.log(radius / rim)
     contrast, in_spikes = np.zeros((2, *radius.shape), radius.dtype)
     for angle, strength, slope, width in spikes.tolist():
         cos, sin = float(np.cos(angle)), float(np.sin(angle))
-        share = strength * (radius / rim) ** slope
+        share = strength * np.exp(slope * log_radius)
         across = np.minimum(abs(dy * cos - dx * sin) / width, 8)
         ray = (2 * np.pi) ** 0.5 / width * radius * np.exp(-0.5 * across**2)
         contrast += share * (ray * (dx * cos + dy * sin > 0) - 1)
@@ -112,13 +113,15 @@ class Wings:
         index = np.minimum(place.astype(np.intp), len(self.radii) - 2)
         table = radial.astype(squares.dtype)
         step = np.minimum(place - index.astype(squares.dtype), 1)
-        light = table.take(index, 1) + np.diff(table).take(index, 1) * step
+        light = np.diff(table).take(index, 1)
+        light *= step
+        light += table.take(index, 1)
+        if len(self.spikes):
+            table = self.radial[0].astype(squares.dtype)
+            mean = table.take(index) + np.diff(table).take(index) * step
+            light[0] += mean.clip(0) * spike_contrast(self.spikes, self.rim, dx, dy)
         if squares.size and squares.max() > last**2:
             light *= np.minimum(last**2 / squares, 1) ** (FAR_SLOPE / 2)
-        if len(self.spikes):
-            mean = self.radial[0].take(index) + np.diff(self.radial[0]).take(index) * step
-            mean *= np.minimum(last**2 / squares, 1) ** (FAR_SLOPE / 2)
-            light[0] += mean.clip(0) * spike_contrast(self.spikes, self.rim, dx, dy)
         return light
 
     @cached_property

@@ -92,7 +92,7 @@ class WaveletPrior:
         return _covariance(self.atoms[: len(variances)], variances)
 
     def _radial_modes(self, orders: int) -> tuple[np.ndarray, ...]:
-        """Each order's principal axes under the typical pattern; the atoms in those, and squared."""
+        """Each order's principal axes under the first pattern; the atoms in those, and squared."""
         known = self._modes
         if (first := len(known[0])) < orders:
             atoms = self.atoms[first:orders]

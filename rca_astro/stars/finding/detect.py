@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from astropy.table import Table
 from scipy.spatial import KDTree
@@ -9,7 +11,7 @@ from scipy.spatial import KDTree
 from ...conventions import FWHM_PER_SIGMA
 from ...solver.medians import robust_sigma
 from ..maps import Map, cut, in_strips
-from .filters import block_sums, gaussian_kernel, smooth
+from .filters import block_sums, dilate, gaussian_kernel, smooth
 from .peaks import local_maxima
 from .sky import Frame
 
@@ -55,13 +57,18 @@ def detect(data: np.ndarray, error: Map, sigma: float, threshold: float) -> np.n
         if np.mean(smoothed < 0) > _LEAST_SKY:
             below = smoothed[smoothed < 0]
             noise = min(noise, max(robust_sigma(np.r_[below, -below]), _white_noise(sigma)))
-    return unbinned(_peaks(score, sigma, threshold * noise), factor)
+    return unbinned(_peaks(score, sigma, threshold * noise, local_maxima), factor)
 
 
 def detect_coarsely(frame: Frame, threshold: float) -> np.ndarray:
     """Like `detect`, on a binned frame, for sources one to three of its pixels wide."""
     score = smooth(frame.data, gaussian_kernel(_COARSE_FILTER), error=frame.error)
-    return _peaks(score, _COARSE_FILTER, threshold * _noise(score, _COARSE_FILTER))
+    return _peaks(score, _COARSE_FILTER, threshold * _noise(score, _COARSE_FILTER), _plain_maxima)
+
+
+def _plain_maxima(image: np.ndarray, level: float, box: int) -> np.ndarray:
+    """`local_maxima` for the first pass, which gives only a size, while photutils loads."""
+    return np.argwhere((image > level) & (image == dilate(image, box // 2)))[:, ::-1]
 
 
 def unbinned(xy: np.ndarray, factor: int) -> np.ndarray:
@@ -83,7 +90,12 @@ def _noise(score: np.ndarray, sigma: float) -> float:
     return max(robust_sigma(_sample(score)), _LEAST_NOISE * _white_noise(sigma))
 
 
-def _peaks(score: np.ndarray, sigma: float, level: float) -> np.ndarray:
+def _peaks(
+    score: np.ndarray,
+    sigma: float,
+    level: float,
+    maxima: Callable[[np.ndarray, float, int], np.ndarray],
+) -> np.ndarray:
     """(n, 2) local maxima over `level`, the highest first."""
     # Most of a frame is empty sky. The rest is packed into one tall image, tile by tile, each
     # with the margin that is needed to tell its peaks.
@@ -100,7 +112,7 @@ def _peaks(score: np.ndarray, sigma: float, level: float) -> np.ndarray:
     margin = max(1, int(sigma))
     side = _TILE + 2 * margin
     tiles = cut(score, middles, side).reshape(-1, side)
-    x, y = local_maxima(tiles, level, 2 * margin + 1).T
+    x, y = maxima(tiles, level, 2 * margin + 1).T
     tile, row = np.divmod(y, side)
     within = np.c_[x, row] - side // 2
     # Margins are dropped only now: a mask would hide them from the test for a maximum too.
