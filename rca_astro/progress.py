@@ -8,10 +8,24 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
+def _on_terminal() -> bool:
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+
+
+def write_line(line: str) -> None:
+    """Write to standard error, above any bar."""
+    if not _on_terminal():
+        print(line, file=sys.stderr)
+        return
+    from tqdm import tqdm
+
+    tqdm.write(line, file=sys.stderr)
+
+
 def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
     """Yield `items`, with a bar on standard error once the work has taken a second."""
     is_worker = multiprocessing.parent_process() is not None  # it would draw over its parent's bar
-    if is_worker or not getattr(sys.stderr, "isatty", bool)():
+    if is_worker or not _on_terminal():
         return items
     from tqdm import tqdm
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import logging
-import sys
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
+from ..progress import write_line
 from .spelling import in_command_words
 
 
@@ -25,12 +25,10 @@ class Terminal(logging.Handler):
 
     def say(self, text: str) -> None:
         """Write one line above any progress bar, unless it has been written already."""
-        from tqdm import tqdm
-
         line = in_command_words(" ".join(text.split()), self._flags)
         if line not in self._said:
             self._said.add(line)
-            tqdm.write(line, file=sys.stderr)
+            write_line(line)
 
     def emit(self, record: logging.LogRecord) -> None:
         """Say a record of the log."""

@@ -86,8 +86,7 @@ class Fork(Generic[Result]):
 
     def close(self) -> None:
         """End the process now, whatever it is doing."""
-        self._process.kill()
-        self._process.join()
+        self._process.kill()  # multiprocessing reaps it later: freeing its memory takes a while
         self.pipe.close()
 
 

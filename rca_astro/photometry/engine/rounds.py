@@ -12,7 +12,6 @@ from .stamps import Plane
 
 _MOST_ROUNDS = 12
 _ROUGH, _FINE = 1.0, 0.1  # tolerances of the fit, in sigmas: between rounds, and at the end
-_COARSE = 2.5  # and for sources that are only to be subtracted: their residuals are then noise
 _PEAK_LOSS = 0.9  # of a star's signal-to-noise ratio, that is sure to show in the nearest pixel
 _DOUBT = 0.02  # of a star's light: residuals below this are the PSF's errors, not companions
 _KEPT = 0.6  # of the threshold: fainter sources are not even kept as others' neighbours
@@ -76,10 +75,10 @@ class Rounds:
 
     def touch_up(self) -> None:
         """Fit the sources roughly, and look once for those that they were hiding."""
-        self._refit(with_sky=True, tolerance=_COARSE)
+        self.scene.fit(_ROUGH, 1, 1)
         self._study_sky()
         self._detect()
-        self._refit(with_sky=True, tolerance=_COARSE)
+        self._refit(with_sky=True)
 
     def _fit_saturated(self) -> None:
         """Saturated stars come first. Listed ones wait, or they would take unlisted ones' light."""
@@ -114,11 +113,11 @@ class Rounds:
         self._refit(with_sky=True)
         self._tried = self._tried[:0]
 
-    def _refit(self, *, with_sky: bool, tolerance: float = _ROUGH) -> None:
+    def _refit(self, *, with_sky: bool) -> None:
         if with_sky:
-            self.scene.fit(tolerance, 1, 1)
+            self.scene.fit(_ROUGH, 1, 1)
         self.scene.reweigh()
-        self.scene.settle(tolerance, 2)
+        self.scene.settle(_ROUGH, 2)
         self._prune()
 
     def _study_sky(self) -> bool:
