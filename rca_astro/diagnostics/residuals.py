@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
-from scipy import fft
+from numpy import fft
 
 from ..model.field import PSFField
 from ..photometry.starfit import StarFit, fit_stars
@@ -143,7 +143,7 @@ def _correlation_gain(pulls: np.ndarray, known: np.ndarray, core: Core) -> np.nd
         return np.ones(len(SHAPES))
     # Clipped, since a neighbour's light is not noise that every star has.
     limit = 3 * np.median(np.abs(pulls[known])) / _MAD
-    shape = [fft.next_fast_len(n + 2 * core.half, real=True) for n in pulls.shape[1:]]
+    shape = [8 * -(-(n + 2 * core.half) // 8) for n in pulls.shape[1:]]  # quick lengths
 
     def autocorrelation(images: np.ndarray) -> np.ndarray:
         power = np.abs(fft.rfft2(images.astype(np.float32), shape)) ** 2

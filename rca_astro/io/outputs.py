@@ -130,7 +130,26 @@ def _write_ecsv(table: Table, path: Path) -> None:
     first = safe.columns[0]
     if getattr(first, "dtype", np.dtype(float)).kind == "U" and any("#" in str(c) for c in first):
         writer.data.splitter.quoting = csv.QUOTE_ALL  # or such a row would be read as a comment
-    path.write_text("\n".join([*writer.write(safe), ""]), "utf-8", "backslashreplace")
+        lines = writer.write(safe)
+    elif all(map(_is_plain, safe.itercols())):
+        # astropy takes ten microseconds a cell, which for a catalogue is a tenth of the wait.
+        rows = zip(*map(_ecsv_cells, safe.itercols()), strict=True)
+        lines = [*writer.write(safe[:0]), *map(" ".join, rows)]
+    else:
+        lines = writer.write(safe)
+    path.write_text("\n".join([*lines, ""]), "utf-8", "backslashreplace")
+
+
+def _is_plain(column: object) -> bool:
+    return type(column) is Column and column.ndim == 1 and column.dtype.kind in "biufU"
+
+
+def _ecsv_cells(column: Column) -> list[str]:
+    values = np.asarray(column)
+    if values.dtype.kind != "U":
+        return list(map(str, values.tolist() if values.dtype == float else values))
+    cells = (cell.strip(" ").replace('"', '""') for cell in values.tolist())
+    return [f'"{cell}"' if not cell or " " in cell or '"' in cell else cell for cell in cells]
 
 
 def _write_csv(table: Table, path: Path) -> None:

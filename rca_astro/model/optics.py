@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units as u
+from numpy import fft
 from numpy.typing import ArrayLike
-from scipy import fft, special
+from scipy import special
 
 from ..limits import MAX_OVERSAMPLING
 from ..solver.optical.pupil import central_obscuration, draw_aperture, rebinning, turned

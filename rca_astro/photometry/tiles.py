@@ -30,6 +30,7 @@ _SHARED = 0.25  # in FWHM: a source this near a tile's edge is kept by whichever
 _BEACON_ACCURACY = 0.1  # of the PSF, in the rough fit of a very bright star
 _RESAMPLED = 0.35  # correlation of neighbouring pixels: more than faint stars give
 _CORE = 1.5  # in FWHM: the side of the pixels that settle a flux and a position
+_GAIN_TILES = 2  # both halves of a small image, and enough stars of a large one
 _GAIN_THRESHOLD = 20.0  # signal-to-noise ratio: fainter stars have too few photons to show a gain
 
 Window = tuple[slice, slice]
@@ -192,14 +193,19 @@ class Survey:
         return kept[np.argsort(-rows["flux_fit"][kept], kind="stable")]
 
     def inferred_gain(self) -> float | None:
-        """The gain that the residuals of the bright stars imply, in the tile that has most."""
+        """The gain that the residuals of the bright stars imply, in the tiles that have most."""
 
         def lit(tile: Tile) -> int:
             data, error = self.frame.data[tile.own], self.frame.error[tile.own]
             bright = (data > _GAIN_THRESHOLD * error) & ~self.frame.saturated[tile.own]
             return int(bright.sum())
 
-        scene = self._scene(max(tiles(self.data.shape, self._margin, halve=False), key=lit))
+        richest = sorted(self.tiles(), key=lit)[-_GAIN_TILES:]
+        return infer_gain(*np.hstack(list(map_apart(self._lit_pixels, richest, TILES_AT_ONCE))))
+
+    def _lit_pixels(self, tile: Tile) -> np.ndarray:
+        """(3, n) residuals, light and sky noise of the pixels of a tile's bright stars."""
+        scene = self._scene(tile)
         Rounds(scene, _GAIN_THRESHOLD).run(most_rounds=2, tolerance=0.5)
         light, sigma = scene.light.image, np.sqrt(scene.pixel_variance)
         residual, use = scene.residual(), Plane(scene.good.image & (light > 0.1 * sigma))
@@ -209,4 +215,6 @@ class Survey:
             # A core then has so few independent pixels that the fit takes up most of their noise.
             core = int(_CORE * self.settings.fwhm) | 1
             use.flat[use.index(scene.sources.centres, core)] = False
-        return infer_gain(residual[use.image], light[use.image], sigma[use.image])
+        return np.array(
+            [one[tile.inner][use.image[tile.inner]] for one in (residual, light, sigma)]
+        )

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from .medians import median
+from .nonnegative import nonnegative_fit
 
 _CLIP = 3.5  # sigmas beyond which a pixel starts to lose its weight
 _FLOOR_IN_FIT = 0.5  # share of the accuracy floor that weighs pixels; see `Noise.for_fitting`
@@ -81,12 +81,7 @@ class Noise:
         for step in range(_REFIT_STEPS):
             capped = target - np.maximum(squares - _CAP**2 * variance, 0) + _CAP_LOSS * variance
             keep = (squares < _OUTLIER**2 * variance) | (step == 0)  # the old noise may be far off
-            design = terms * (keep / variance)
-            scale = np.sqrt(np.sum(design**2, 1)) + 1e-300
-            design /= scale[:, None]
-            root = np.linalg.cholesky(design @ design.T + 1e-9 * np.eye(3))
-            found = optimize.nnls(root.T, np.linalg.solve(root, design @ (capped / variance)))[0]
-            found = found / scale
+            found = nonnegative_fit(terms * (keep / variance), capped / variance)
             noise = Noise(
                 max(float(found[0]), _LEAST_SKY), float(found[1]), float(found[2] + 1e-10) ** 0.5
             )

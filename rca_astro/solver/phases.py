@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 from scipy.spatial import KDTree
 
 _SHARP_SNR = 30.0  # a fainter star's phase is too uncertain to count in full

@@ -5,8 +5,9 @@ from __future__ import annotations
 from functools import reduce
 
 import numpy as np
+from numpy import fft
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ...conventions import FWHM_PER_SIGMA

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize
 
 from ..harmonics import Dictionary
 from ..parallel import Mapper
@@ -47,10 +46,9 @@ class Probes:
 
         # Wiener gains, at the level of a component that is only just detected
         freedom = min(_FREEDOM, len(order) / 2)
-        level = optimize.brentq(
-            lambda x: np.sum(1 / (1 + np.exp(-x) / self.power)) - freedom, -200, 200
-        )
-        self.gains = 1 / (1 + np.exp(-level) / self.power)
+        noises = np.geomspace(1e3 * self.power[0], 1e-3 * self.power[-1], 200)
+        freedoms = np.sum(self.power / (self.power + noises[:, None]), 1)
+        self.gains = self.power / (self.power + np.interp(freedom, freedoms, noises))
 
 
 def _left_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ astigmatism 2, trefoil 3), so they are far sparser in ring wavelets than in star
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from ..sampling import pixel_kernel
 
@@ -36,7 +36,7 @@ class _Bessel:
     def orders(cls, count: int, largest: float) -> list[_Bessel]:
         """The first `count` on [0, largest], from the Fourier series of a plane wave."""
         x = np.arange(0, largest + 1, cls.STEP)
-        angles = fft.next_fast_len(int(largest) + count + 40)
+        angles = 32 * ((int(largest) + count + 40) // 32 + 1)  # a length that is quick to transform
         phase = np.outer(x, np.sin(2 * np.pi * np.arange(angles) / angles))
         series = fft.rfft(np.sqrt(2) * np.sin(phase + np.pi / 4)) / angles  # cosine plus sine
         values = (series.real - series.imag).T  # the even orders and the odd ones

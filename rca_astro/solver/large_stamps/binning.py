@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from ..alternation import Observations
 

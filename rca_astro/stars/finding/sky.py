@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...io.exposure import Exposure
+from ...solver.nonnegative import nonnegative_fit
 from ...solver.parallel import blocks, threads
 from ..maps import Map, SmoothMap, coarser, cut, in_strips
 from .filters import block_sums, dilate, smooth
@@ -246,8 +247,6 @@ def infer_gain(residual: np.ndarray, light: np.ndarray, error: np.ndarray) -> fl
     The variance is ``error**2 + light / gain + (accuracy * light)**2``, times a constant that
     absorbs a misjudged sky noise. None if the stars show no photon noise.
     """
-    from scipy.optimize import nnls
-
     keep = light > 0
     residual, light, error = residual[keep] / error[keep], light[keep], error[keep]
     # Bins of half an octave in brightness: 20 pixels give a median, and five bins three terms.
@@ -262,6 +261,6 @@ def infer_gain(residual: np.ndarray, light: np.ndarray, error: np.ndarray) -> fl
     design = np.array([np.median(terms[part], 0) for part in bins]) / variance[:, None]
     # A median's variance, and 5% for what the three terms leave out
     weight = np.array([(5 / part.sum() + 0.05**2) ** -0.5 for part in bins])
-    solution = nnls(design * weight[:, None], weight)[0]
+    solution = nonnegative_fit(design.T * weight, weight)
     photon_share = (design[:, 1] * solution[1]).max()
     return float(1 / solution[1]) if photon_share > _PHOTONS_MATTER else None
