@@ -140,7 +140,7 @@ def _write_ecsv(table: Table, path: Path) -> None:
     path.write_text("\n".join([*lines, ""]), "utf-8", "backslashreplace")
 
 
-def _is_plain(column: object) -> bool:
+def _is_plain(column: Column) -> bool:
     return type(column) is Column and column.ndim == 1 and column.dtype.kind in "biufU"
 
 

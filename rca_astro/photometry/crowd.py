@@ -63,9 +63,8 @@ class Crowd:
         """Refit every source with the PSF of `field`, and add those that others were hiding."""
         painter, shape = Painter(field, None, self.frame.scale), self.frame.data.shape
         stars = self.xy[: self.n_stars]
-        every = [
-            one for one in tiles(shape, self.size) if one.depth(stars, shape).max() > -self.size
-        ]
+        every = tiles(shape, self.size, halve=True)
+        every = [one for one in every if one.depth(stars, shape).max() > -self.size]
         results = map_apart(lambda tile: self._fit(tile, painter), every, TILES_AT_ONCE)
         found = list(progress(results, "Fitting neighbours", len(every)))
         for tile, (_, light, sky) in zip(every, found, strict=True):

@@ -86,8 +86,7 @@ def with_fitted_wings(field: PSFField, crowd: Crowd) -> PSFField:
     zones, rings = np.array([1 - beyond_core, beyond_core - far, far]), _rings(radius, fwhm)
 
     stars, shape = crowd.xy[: crowd.n_stars], frame.data.shape
-    every = tiles(shape, crowd.size, halve=False)
-    tile = max(every, key=lambda one: np.sum(one.depth(stars, shape) >= 0))
+    tile = max(tiles(shape, crowd.size), key=lambda one: np.sum(one.depth(stars, shape) >= 0))
     terms = _light(crowd, tile, Painter(field, None, frame.scale, tile.origin), zones, rings)
     data, error = frame.data[tile.fitted], frame.error[tile.fitted]
     variance = noise.variance(error**2, terms[0], 1 / frame.gain if frame.gain else 0.0, ACCURACY)

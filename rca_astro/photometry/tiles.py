@@ -61,8 +61,12 @@ class Tile:
         return np.minimum(xy + 0.5 - low, high - 0.5 - xy).min(1)
 
 
-def tiles(shape: tuple[int, ...], margin: int, *, halve: bool = True) -> list[Tile]:
-    """Even tiles that cover an image. To `halve` a small one gives a second core some work."""
+def tiles(shape: tuple[int, ...], margin: int, *, halve: bool = False) -> list[Tile]:
+    """Even tiles that cover an image.
+
+    To `halve` a small one gives a second core some work. That is for rough fits: with fewer pixels
+    to choose its sky by, a half often takes one too loose for the best fluxes of faint stars.
+    """
     counts = [-(-n // max(_TILE, 6 * margin)) for n in shape]
     if halve and max(counts) == 1 and max(shape) >= _WORTH_HALVING * margin:
         counts[int(np.argmax(shape))] = 2
@@ -200,7 +204,8 @@ class Survey:
             bright = (data > _GAIN_THRESHOLD * error) & ~self.frame.saturated[tile.own]
             return int(bright.sum())
 
-        richest = sorted(self.tiles(), key=lit)[-_GAIN_TILES:]
+        every = tiles(self.data.shape, self._margin, halve=True)
+        richest = sorted(every, key=lit)[-_GAIN_TILES:]
         return infer_gain(*np.hstack(list(map_apart(self._lit_pixels, richest, TILES_AT_ONCE))))
 
     def _lit_pixels(self, tile: Tile) -> np.ndarray:
@@ -215,6 +220,5 @@ class Survey:
             # A core then has so few independent pixels that the fit takes up most of their noise.
             core = int(_CORE * self.settings.fwhm) | 1
             use.flat[use.index(scene.sources.centres, core)] = False
-        return np.array(
-            [one[tile.inner][use.image[tile.inner]] for one in (residual, light, sigma)]
-        )
+        own = use.image[tile.inner]
+        return np.array([image[tile.inner][own] for image in (residual, light, sigma)])

@@ -38,7 +38,7 @@ def _serve(
         while True:
             arguments = own.recv()
             try:
-                answer = job(*arguments), None
+                answer: tuple[object, Exception | None] = job(*arguments), None
             except Exception as error:
                 error.add_note(format_exc())
                 answer = None, error

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from .harmonics import Dictionary
 
-_NEGLIGIBLE = 0.05  # a harmonic's prior variance over its noise variance: below, it is left out
+_NEGLIGIBLE = 0.02  # a harmonic's prior variance over its noise variance: below, it is left out
 _MOST_HARMONICS = 500  # of one component; the cost grows as their cube
 _SPREAD = 2.5  # of one component's log variances about those of all
 _LEVELS = -50, 12  # bounds of a log variance, which keep the matrices finite

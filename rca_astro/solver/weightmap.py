@@ -34,6 +34,8 @@ def _products(points: np.ndarray, axes: list[Axis]) -> np.ndarray:
 
 def bumps(points: np.ndarray, centres: np.ndarray, sharpness: np.ndarray) -> np.ndarray:
     """(n_points, n_bumps) values of Gaussians whose inverse widths are `sharpness`."""
+    if not points.shape[1]:
+        return np.ones((len(points), len(centres)))
     return _products(points, _axes(centres, sharpness)).T
 
 

@@ -212,3 +212,12 @@ def test_bad_calls_are_named():
         RCA.published("synthesis")
     with pytest.raises(ValueError, match="smaller stamps"):
         RCA(8).fit(simulate_stars(STEADY, 3, stamp_size=71))
+
+
+def test_a_rejected_source_is_measured_on_its_core(stars, field):
+    flags = np.zeros(len(stars), int)
+    flags[:20], stamps = StarFlag.BLENDED, stars.stamps.copy()
+    stamps[:20, 0] += stamps.max()  # a neighbour's light, at the edge
+    found, clean = RCA().fit(stars.replace(stamps=stamps, flags=flags)).stars[:20], field.stars[:20]
+    assert np.abs((found["flux"] - clean["flux"]) / clean["flux_error"]).max() < 1.5
+    assert np.abs(found["x"] - clean["x"]).max() < 0.01 and not found["used"].any()

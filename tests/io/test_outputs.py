@@ -1,10 +1,13 @@
 import csv
+import io
 import os
 
 import numpy as np
 import pytest
 from astropy import units as u
 from astropy.table import MaskedColumn, Table
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from rca_astro.batch.plan import plan
@@ -86,3 +89,14 @@ def test_a_batch_takes_no_input_for_an_output(tmp_path):
     for file in files:
         file.touch()  # an empty file at a model's name would otherwise be replaced
     assert not {job.output for job in plan(files, tmp_path, {})} & set(files)
+
+
+@given(st.lists(st.tuples(st.floats(), st.floats(width=32), st.text("a \"',\u03b1")), max_size=5))
+def test_plain_rows_are_written_as_astropy_writes_them(tmp_path_factory, rows):
+    table = Table(rows=rows or None, names=("x", "y", "name"), dtype=("f8", "f4", "U20"))
+    table["id"], table["odd"] = np.arange(len(table)), np.arange(len(table)) % 2 == 1
+    table["x"].unit, table["x"].format, table.meta["image"] = "pix", ".2f", "a.fits"
+    path, wanted = tmp_path_factory.mktemp("plain") / "a.ecsv", io.StringIO()
+    write_table(table, path)
+    table.write(wanted, format="ascii.ecsv")
+    assert path.read_text("utf-8") == wanted.getvalue()

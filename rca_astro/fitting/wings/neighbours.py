@@ -33,8 +33,8 @@ class _Patches:
         self._first = _CELL * np.array([(x.start, y.start) for y, x in boxes])
         self._beyond = _CELL * np.array([(x.stop, y.stop) for y, x in boxes])
         self._patches = [
-            (np.zeros((beyond - first)[::-1], "f4"), *first.tolist())
-            for first, beyond in zip(self._first, self._beyond, strict=True)
+            (np.zeros((high - low, right - left), "f4"), left, low)
+            for left, low, right, high in np.c_[self._first, self._beyond].tolist()
         ]
 
     def _cells(self, xy: np.ndarray) -> np.ndarray:

@@ -53,12 +53,13 @@ class Sources:
             room[first : first + count] = values.get(name, 0)
             setattr(self, name, room[: first + count])
 
-    def keep(self, rows: np.ndarray) -> None:
-        """Close up to these ascending `rows`."""
+    def drop(self, gone: np.ndarray) -> None:
+        """Remove the sources that are marked. The last ones take their places."""
+        count = np.count_nonzero(~gone)
+        holes, last = np.flatnonzero(gone[:count]), count + np.flatnonzero(~gone[count:])
         for name, values in vars(self).items():
-            for part in blocks(len(rows), values[0].size):
-                values[: len(rows)][part] = values[rows[part]]
-            setattr(self, name, values[: len(rows)])
+            values[holes] = values[last]
+            setattr(self, name, values[:count])
 
 
 class Starlight:
@@ -112,7 +113,7 @@ class Starlight:
         sources, rows = self.sources, np.flatnonzero(gone)
         if rows.size:
             self.update(rows, np.zeros(len(rows)), sources.xy[rows])
-            sources.keep(np.flatnonzero(~gone))
+            sources.drop(gone)
 
     def update(self, rows: np.ndarray, flux: np.ndarray, xy: np.ndarray) -> None:
         """Give some sources new fluxes and positions."""

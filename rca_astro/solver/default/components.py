@@ -14,7 +14,7 @@ from .rings import RingBasis
 from .sparsity import FIRST_ORDERS, Posterior, WaveletPrior, orders_needed
 from .weights import mix_logs
 
-_TOLERANCE = 0.01  # chi-square an iteration must gain for each parameter: far below its noise
+_TOLERANCE = 0.003  # chi-square an iteration must gain for each parameter: far below its noise
 _SHARE = 0.003  # or this much of the round's gain; at ten times that, the deepest data diverge
 _MOST_ITERATIONS = 30  # of conjugate gradients; the next round carries on from there
 _GAUGE_WEIGHT = 1e3  # over that of the data along it: firm, yet well conditioned
@@ -141,9 +141,9 @@ class Components:
         step = solution - old
         residual = -coupling(step)
         # On deep data that start can be far worse than the old components
-        gained = float(np.vdot(step, 2 * slope - step @ curvature + residual))
+        lost = max(-float(np.vdot(step, 2 * slope - step @ curvature + residual)), 0)
         enough = _TOLERANCE * self.freedom.sum()
-        _refine(solution, residual, coupling, covariance, enough, _SHARE, gained)
+        _refine(solution, residual, coupling, covariance, enough, _SHARE, -lost)
         self.coefficients = basis.zeros(count)
         self.coefficients[:, :top] = solution
         self.images = self.solved = basis.synthesise(solution)
@@ -186,8 +186,8 @@ def _refine(
     """Conjugate gradients, in place, on the matrix ``inv(inverse) + coupling``.
 
     `inverse` is singular where the prior allows nothing, so the product of its inverse with the
-    search direction is carried along, never computed. `gained` is the chi-square by which
-    the first `solution` beats the last round's.
+    search direction is carried along, never computed. It ends with an iteration that gains under
+    `enough`, or under this `share` of the chi-square `gained` in all.
     """
     direction, carried = residual @ inverse, residual.copy()
     size = np.vdot(residual, direction)

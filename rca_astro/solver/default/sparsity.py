@@ -17,7 +17,7 @@ from .rings import SCALES, RingBasis
 FIRST_ORDERS = 9  # angular orders of a new component: the common aberrations and their products
 _FEWEST_ORDERS = 7  # up to order 6, that of a hexagonal pupil
 _STEPS = 2  # of reweighting, each round
-_WORTHWHILE = 2.0  # chi-square that such a step must gain: the evidence cannot tell less
+_WORTHWHILE = 0.3  # chi-square that such a step must gain: the evidence cannot tell less
 _OVERSHOOT = 1.4  # MacKay's steps fall short; this lengthens them and stays stable
 _IDLE = 1e-4  # parameters' worth of evidence below which a wavelet is left out of the step
 _UNSEEN = 0.01  # signal over noise, in variance, of all the radial modes that an order leaves out

@@ -31,6 +31,7 @@ _CORRELATION_PIXELS = 60_000  # enough to measure the noise's correlation to a f
 _CORE_RADIUS, _LEAST_CORE_RADIUS = 2.0, 5  # in FWHM and in pixels
 _FAINT_SNR = 2000.0  # a brighter star shows on its own how the wings vary over the field
 _FAINT_SHARE = 0.05  # of all that the stars say about the wings, which is given up
+_BRIGHTEST = 5  # stars, which each count as the least of them
 _FEWEST_FAINT = 100  # fewer cost too little to be worth a block of their own
 
 
@@ -41,6 +42,8 @@ def faint_stars(stars: Observations) -> tuple[np.ndarray, int]:
     information = stars.flux**2 / stars.sky_variance.min((1, 2))
     snr = np.sqrt(information / (4 * np.pi)) * FWHM_PER_SIGMA / stars.fwhm
     order = np.argsort(information, kind="stable")
+    # The very brightest may turn out to be no stars, and must not make all the others faint.
+    information = np.minimum(information, information[order[-_BRIGHTEST:][0]])
     faint = np.zeros(len(order), bool)
     faint[order] = np.cumsum(information[order]) < _FAINT_SHARE * information.sum()
     faint &= snr < _FAINT_SNR

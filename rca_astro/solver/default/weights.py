@@ -17,7 +17,8 @@ from ..regression import Regression, learn_levels
 from ..seams import with_seams
 from .priors import Priors
 
-_SWEEPS, _STEPS = 3, 1  # each round: of the weights, and of their priors
+_SWEEPS, _STEPS = 3, 2  # each round: of the weights, and of their priors
+_MANY_STARS = 300  # their priors are so well known that one step does, and it is dear
 _FIRST_SCATTER, _NO_SCATTER = -5.0, -50.0  # log variances of single stars about the smooth field
 _EXPECTED_WEIGHT = 0.3  # the expected levels count as this much of a component
 _GIVING_WAY = 4.0  # the most that a log variance falls when a seam takes over its work
@@ -124,7 +125,8 @@ class Weights:
             levels[-1] = _NO_SCATTER
         free = np.r_[np.full(len(levels) - 1, self.priors.graph_scales), self.priors.scatter]
         regression = Regression(self.dictionary, levels, precision)
-        regression = learn_levels(regression, measured, precision, centre, _STEPS, step * free)
+        steps = _STEPS if len(measured) < _MANY_STARS else 1
+        regression = learn_levels(regression, measured, precision, centre, steps, step * free)
         self.levels[k] = regression.levels
         return regression
 

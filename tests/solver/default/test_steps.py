@@ -10,6 +10,7 @@ from rca_astro.solver.default.priors import Priors
 from rca_astro.solver.default.rings import RingBasis
 from rca_astro.solver.default.sparsity import WaveletPrior
 from rca_astro.solver.default.starblock import StarBlock
+from rca_astro.solver.default.starset import faint_stars
 from rca_astro.solver.default.weights import Weights
 from rca_astro.solver.harmonics import Dictionary
 from rca_astro.solver.moments import shape_gradients
@@ -64,6 +65,32 @@ def test_reweighting_keeps_a_sparse_signal_and_removes_the_noise(rng):
         parameters, posterior = prior.reweight(parameters, centre, hessian, data, 0 * hessian, 1)
     assert np.sum((posterior.mean - truth) ** 2) < 0.2 * np.sum((data - truth) ** 2)
     assert np.vdot(posterior.mean, truth) / np.vdot(truth, truth) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("depth", [1e-2, 1, 1e4])
+def test_the_modes_that_reweighting_leaves_out_do_not_matter(rng, depth):
+    basis = RingBasis((25, 25), 1.0)
+    prior = WaveletPrior(basis, 1.6, Priors(), mean=False)
+    hessian = basis.curvature(depth * rng.uniform(0.5, 1, (25, 25)), 9)
+    parameters = np.zeros(len(prior.spread))
+    covariance = prior.covariance(prior.variances(parameters, 9))
+    values, vectors = np.linalg.eigh(hessian @ covariance @ hessian + hessian)
+    data = rng.normal(size=(9, 2, len(values[0]))) * np.sqrt(values.clip(0))[:, None] @ vectors.mT
+    _, found = prior.reweight(parameters, parameters, hessian, data, 0 * hessian, 0)
+
+    damping = np.linalg.inv(np.eye(len(values[0])) + hessian @ covariance)
+    error = found.mean - data @ (covariance @ damping)
+    assert np.vdot(error, error @ hessian) < 0.1  # chi-square
+    assert np.linalg.matrix_rank(found.covariance).max() < len(values[0])
+
+
+def test_a_few_very_bright_sources_leave_the_other_stamps_whole():
+    def trimmed(flux):
+        stamps, xy = np.ones((len(flux), 25, 25), np.float32), np.zeros((len(flux), 2))
+        return faint_stars(Observations(stamps, stamps, 0 * flux, xy, flux, 2.0, xy))[0].sum()
+
+    assert trimmed(np.r_[np.full(3, 1e6), np.full(200, 1e3)]) == 0
+    assert trimmed(np.r_[np.full(30, 1e6), np.full(200, 1e3)]) == 200
 
 
 def test_harmonics_reproduce_their_graphs_and_extend_to_any_point(rng):

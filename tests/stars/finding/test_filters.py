@@ -10,6 +10,7 @@ from photutils.detection import find_peaks
 from scipy import ndimage
 
 from rca_astro.stars.finding import detect, filters
+from rca_astro.stars.finding.peaks import local_maxima
 from rca_astro.stars.finding.sky import _Boxes
 from rca_astro.stars.maps import cut
 
@@ -46,6 +47,14 @@ def test_the_lit_tiles_hold_every_peak_of_the_whole_image():
     found = detect.detect(image, np.ones_like(image), 1.0, 5)
     assert len(peaks) > 100
     assert set(map(tuple, found)) == set(zip(peaks["x_peak"], peaks["y_peak"], strict=True))
+
+
+@pytest.mark.parametrize("box", [3, 5])
+def test_the_first_pass_has_the_maxima_of_photutils(box):
+    image = noise(40, 57)
+    found = detect._plain_maxima(image, 0.5, box)
+    assert len(found) > 50
+    np.testing.assert_array_equal(found, local_maxima(image, 0.5, box))
 
 
 def test_the_sky_of_one_box_is_the_clipped_mean():
