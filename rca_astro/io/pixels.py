@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from functools import lru_cache
 from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
@@ -89,10 +90,13 @@ def sample(array: np.ndarray, size: int = _SAMPLE) -> np.ndarray:
     return array.flat[sample_index(array.size, size)]
 
 
+@lru_cache(8)  # the tests of one image all take the same sample
 def sample_index(length: int, size: int) -> np.ndarray:
     """`size` indices from all over `length` values."""
     # Steps of the golden ratio never fall in with rows, columns or stamps.
-    return (np.arange(size) * 0.6180339887498949 % 1 * length).astype(np.intp)
+    index = (np.arange(size) * 0.6180339887498949 % 1 * length).astype(np.intp)
+    index.flags.writeable = False
+    return index
 
 
 def native_float(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

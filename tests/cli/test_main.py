@@ -90,3 +90,15 @@ def test_every_help_has_an_example_that_parses():
         for example in examples:
             assert example.startswith(name)
             parser.parse_args(shlex.split(example, comments=True))
+
+
+def test_numpy_s_tools_still_work_once_put_off():
+    script = (
+        "from rca_astro.startup import put_off_numpy_tools; put_off_numpy_tools()\n"
+        "import sys, numpy as np, scipy.ndimage\n"
+        "print('numpy.f2py' in sys.modules, np.testing.assert_equal(1, 1))\n"
+        "from numpy.testing import assert_equal\n"
+        "print(np.testing is sys.modules['numpy.testing'])"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.split() == ["False", "None", "True"], done.stderr
