@@ -12,7 +12,8 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from multiprocessing.connection import Connection, wait
-from threading import Lock, current_thread, main_thread
+from threading import Lock, current_thread
+from threading import enumerate as live_threads
 from traceback import format_exc
 from typing import Any, Generic
 
@@ -23,8 +24,9 @@ from .parallel import Item, Result, one_blas_thread, thread_count, threads
 def can_fork() -> bool:
     """Whether a fork is safe here, and would have a core. The libraries of macOS do not bear it."""
     is_ours = startup.process_is_ours and multiprocessing.parent_process() is None
-    is_safe = sys.platform == "linux" and current_thread() is main_thread()
-    return is_ours and is_safe and thread_count() > 1
+    # A fork would copy the locks of a thread at work. A progress bar's daemon takes none of ours.
+    is_alone = all(one is current_thread() or one.daemon for one in live_threads())
+    return is_ours and is_alone and sys.platform == "linux" and thread_count() > 1
 
 
 def _serve(

@@ -62,6 +62,19 @@ def test_results_come_in_order_from_other_processes():
 
 
 @needs_forks
+def test_no_fork_is_made_while_a_thread_works():
+    script = """
+    from rca_astro.solver.parallel import threads
+    def job(_):
+        with meanwhile(os.getpid) as result:
+            return result() == os.getpid()
+    with threads() as mapper:
+        print(*mapper(job, range(4)))
+    """
+    assert run(script) == "True True True True\n"
+
+
+@needs_forks
 def test_an_error_or_a_death_reaches_the_parent_and_ends_the_others():
     script = """
     with pytest.raises(ZeroDivisionError):
