@@ -75,7 +75,7 @@ class Rounds:
 
     def touch_up(self) -> None:
         """Fit the sources roughly, and look once for those that they were hiding."""
-        self.scene.fit(_ROUGH, 1, 1)
+        self._refit(with_sky=True)
         self._study_sky()
         self._detect()
         self._refit(with_sky=True)
