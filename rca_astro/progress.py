@@ -1,6 +1,5 @@
 """Progress bars, shown on a terminal only."""
 
-import multiprocessing
 import sys
 from collections.abc import Iterable
 from typing import TypeVar
@@ -24,8 +23,9 @@ def write_line(line: str) -> None:
 
 def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
     """Yield `items`, with a bar on standard error once the work has taken a second."""
-    is_worker = multiprocessing.parent_process() is not None  # it would draw over its parent's bar
-    if is_worker or not _on_terminal():
+    from multiprocessing import parent_process
+
+    if parent_process() is not None or not _on_terminal():  # a worker would draw over its parent
         return items
     from tqdm import tqdm
 

@@ -96,9 +96,8 @@ class WaveletPrior:
         known = self._modes
         if (first := len(known[0])) < orders:
             atoms = self.atoms[first:orders]
-            modes = np.linalg.eigh(_covariance(atoms, np.exp(self.base[first:orders])))[1][
-                ..., ::-1
-            ]
+            typical = _covariance(atoms, np.exp(self.base[first:orders]))
+            modes = np.linalg.eigh(typical)[1][..., ::-1]
             atoms = np.ascontiguousarray(modes.mT) @ atoms
             added = zip(known, (modes, atoms, atoms**2), strict=True)
             self._modes = known = tuple(np.concatenate(pair) for pair in added)
