@@ -19,6 +19,9 @@ _TRIED = 4  # lines at each angle, one from each quarter of the way across
 _COST = 6.5
 _PROMISING = 0.55  # of that cost; the best of all lines through a smooth field gains less
 _WORTH_REFINING = 0.7  # a line that is off by a few degrees keeps this much of its gain
+#: A PSF that rolls off steeply at an edge also gains by a step, but then as much by a ramp that
+#: starts so far before the line, in shares of the field. Ramps take up to a third of a true step's.
+_RAMP_LEADS, _MOST_BY_RAMP = np.array([0.01, 0.02, 0.04, 0.08, 0.16]), 0.5
 #: Among fewer stars, the fine graphs can mimic a step so well that no line seems promising. So
 #: seams are also sought in a field of the broadest graphs alone, so many at a time.
 _FEW_STARS, _BROAD_GRAPHS, _LOOKAHEAD = 200, 2, 3
@@ -72,6 +75,9 @@ def _successive_seams(
         seam = _best_seam(fit, measured, _WORTH_REFINING * promising)
         if seam is None or seam.gain <= promising:
             return
+        can_bend = len(measured) >= _FEW_STARS  # the graphs of fewer could not follow a ramp
+        if can_bend and _ramp_gain(seam, fit, measured) > _MOST_BY_RAMP * seam.gain:
+            return
         divided = fit.dictionary.with_regions(seam.split(*fit.dictionary.raster()))
         fit = _learned(divided, fit.levels, measured, precision, stiff)
         evidence = fit.evidence(measured) - count * cost
@@ -113,6 +119,15 @@ def _best_seam(regression: Regression, measured: np.ndarray, refine_above: float
             seam = _best_at(angles, rows, regression, pull)
         seams.append(seam)
     return max(seams, key=lambda seam: seam.gain, default=None)
+
+
+def _ramp_gain(seam: Seam, fit: Regression, measured: np.ndarray) -> float:
+    """The most chi-square that a continuous rise towards either side of the `seam` would gain."""
+    dictionary = fit.dictionary
+    beyond = dictionary.points[:, :2] @ [np.cos(seam.angle), np.sin(seam.angle)] - seam.offset
+    leads = np.ptp(beyond) * _RAMP_LEADS[:, None]
+    ramps = np.r_[leads + beyond, leads - beyond].clip(0) * (dictionary.region == seam.region)
+    return float(np.max((ramps @ fit.pull(measured)) ** 2 / fit.information(ramps)))
 
 
 def _best_at(angles: np.ndarray, rows: np.ndarray, fit: Regression, pull: np.ndarray) -> Seam:

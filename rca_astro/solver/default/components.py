@@ -135,8 +135,11 @@ class Components:
         self._keep_posteriors(list(mapper(solve_alone, range(count))))
 
         # Those solutions start and precondition the true problem, which couples them all
+        separate = curvature.astype(np.float32)  # as exact as the Hessian, and half the memory
+
         def coupling(direction: np.ndarray) -> np.ndarray:
-            return basis.analyse(hessian(basis.synthesise(direction)), top) - direction @ curvature
+            whole = basis.analyse(hessian(basis.synthesise(direction)), top)
+            return whole - direction.astype(np.float32) @ separate
 
         step = solution - old
         residual = -coupling(step)

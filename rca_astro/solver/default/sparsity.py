@@ -8,6 +8,7 @@ a log-linear model, so that a faint wing is judged together with its like.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -19,7 +20,6 @@ _FEWEST_ORDERS = 7  # up to order 6, that of a hexagonal pupil
 _STEPS = 2  # of reweighting, each round
 _WORTHWHILE = 0.3  # chi-square that such a step must gain: the evidence cannot tell less
 _OVERSHOOT = 1.4  # MacKay's steps fall short; this lengthens them and stays stable
-_IDLE = 1e-4  # parameters' worth of evidence below which a wavelet is left out of the step
 _UNSEEN = 0.01  # signal over noise, in variance, of all the radial modes that an order leaves out
 _LEVEL_SPREAD = 10.0  # of the log of the overall level, which is as good as free
 _SPARE_FREEDOM = 0.5, 0.01  # the orders left out may hold so many parameters, or such a share
@@ -34,6 +34,40 @@ class Posterior:
     freedom: np.ndarray  # (orders,) parameters that the data determine
 
 
+class Features:
+    """Functions over the wavelets, each a function of the order times one of the atom.
+
+    Sums over all wavelets then fall apart into short ones, along the orders and along the atoms.
+    """
+
+    def __init__(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        self._by_order, self._by_atom = (np.array(one, float).T for one in zip(*pairs, strict=True))
+        # Many share their function of the atom, so the products of those are few.
+        names = [column.tobytes() for column in self._by_atom.T]
+        distinct, which = np.unique([names.index(name) for name in names], return_inverse=True)
+        self._atom_pairs = _pair_products(self._by_atom[:, distinct])
+        self._order_pairs = _pair_products(self._by_order)
+        self._pair_of = (which[:, None] * len(distinct) + which).ravel()
+
+    def combined(self, amounts: np.ndarray, orders: int) -> np.ndarray:
+        """(orders, n_atoms): the sum of so much of each."""
+        return (self._by_order[:orders] * amounts) @ self._by_atom.T
+
+    def sums(self, weight: np.ndarray) -> np.ndarray:
+        """(n,) the sum of each under an (orders, n_atoms) `weight`."""
+        return np.sum(self._by_order[: len(weight)] * (weight @ self._by_atom), 0)
+
+    def products(self, weight: np.ndarray) -> np.ndarray:
+        """(n, n) the same for the product of each with each."""
+        along_atoms = (weight @ self._atom_pairs).take(self._pair_of, 1)
+        sums = np.einsum("mp,mp->p", self._order_pairs[: len(weight)], along_atoms)
+        return sums.reshape(self._by_order.shape[1], -1)
+
+
+def _pair_products(columns: np.ndarray) -> np.ndarray:
+    return (columns[:, :, None] * columns[:, None]).reshape(len(columns), -1)
+
+
 class WaveletPrior:
     """Turns a component's hyperparameters into the variances of all its wavelets.
 
@@ -45,47 +79,50 @@ class WaveletPrior:
 
     def __init__(self, basis: RingBasis, fwhm: float, priors: Priors, mean: bool) -> None:
         self.atoms, scale, radius = basis.wavelets(priors.band_limit)
-        order = np.arange(basis.orders)[:, None]
+        order = np.arange(basis.orders)
         # Each wavelet is described by how fine it is, how far out, and how high in order. The
         # last two are logs that set in at the first ring (1.4 FWHM) and after trefoil (3.5).
         fine = np.minimum(SCALES[scale] * basis.band * fwhm, 2.5) - 1.2
         far = np.log1p((radius / (1.4 * fwhm)) ** 4) / 4
         high = np.log1p((order / 3.5) ** 4) / 4
-        spiky = far * np.minimum(high, 1.3)
-        round_ = order == 0
+        spiky, round_ = np.minimum(high, 1.3), order == 0
         # Log variances, rounded from fits to simulated optics and seeing; `spiky` lets high orders
         # reach further out, as diffraction spikes do
-        base = 3.6 * spiky - 5 * high - far * (11 + 2 * fine) - 2.5 * fine**2
+        base = np.outer(3.6 * spiky, far) - 5 * high[:, None]
+        base -= far * (11 + 2 * fine) + 2.5 * fine**2
         if mean:
-            halo = 4.2 - far * (10.5 + 6 * fine) + 1.7 * fine * (1 - fine)
-            base = np.where(round_, halo, base)
+            base[round_] = 4.2 - far * (10.5 + 6 * fine) + 1.7 * fine * (1 - fine)
 
         zones = [
             np.exp(-0.5 * ((np.log1p((radius / fwhm) ** 2) - at) / 0.7) ** 2) for at in range(6)
         ]
         scales = [scale == index for index in range(scale.max() + 1)]
         periods = [order % n == 0 for n in (2, 3, 4, 6)]
-        # How the data may bend that pattern: (prior spread, features)
+        orders, atoms = np.ones(len(order)), np.ones(len(radius))
+        # How the data may bend that pattern: (prior spread, functions of the order, of the atom)
         groups = [
-            (0.5, [far, high, fine, fine**2, spiky, far * fine, *zones]),
-            (0.8, scales),
-            (0.5, [far * each for each in scales]),
-            (0.8, [order == m for m in range(9)]),
-            (0.5, [*periods, *(spiky * each for each in periods)]),
-            (1.0 if mean else 0.5, [round_ * each for each in (far, far * fine, *scales)]),
+            (0.5, [orders], [far, fine, fine**2, far * fine, *zones]),
+            (0.5, [high, *periods], [atoms]),
+            (0.5, [spiky, *(spiky * each for each in periods)], [far]),
+            (0.8, [orders], scales),
+            (0.5, [orders], [far * each for each in scales]),
+            (0.8, [order == m for m in range(9)], [atoms]),
+            (1.0 if mean else 0.5, [round_], [far, far * fine, *scales]),
         ]
         if not priors.sparsity:
             base, groups = np.zeros_like(base), []
-        self.spread = np.array([_LEVEL_SPREAD] + [spread for spread, each in groups for _ in each])
-        columns = [np.broadcast_to(f, base.shape) for _, each in groups for f in each]
-        self.base, self.features = base, np.stack([np.ones_like(base), *columns], -1)
-        self._energies = np.sum(self.atoms**2, 1) * ~round_ * priors.sparsity
+        groups.insert(0, (_LEVEL_SPREAD, [orders], [atoms]))
+        features = [(spread, pair) for spread, *factors in groups for pair in product(*factors)]
+        self.spread = np.array([spread for spread, _ in features])
+        self.base, self.features = base, Features([pair for _, pair in features])
+        self._energies = np.einsum("mna,mna->ma", self.atoms, self.atoms) * priors.sparsity
+        self._energies[round_] = 0
         none = self.atoms[:0]
         self._modes: tuple[np.ndarray, ...] = none @ none.mT, none, none  # found as they are needed
 
     def variances(self, parameters: np.ndarray, orders: int) -> np.ndarray:
         """(orders, n_atoms) variances."""
-        return np.exp(self.base[:orders] + self.features[:orders] @ parameters)
+        return np.exp(self.base[:orders] + self.features.combined(parameters, orders))
 
     def covariance(self, variances: np.ndarray) -> np.ndarray:
         """The prior covariance of the Fourier-Bessel coefficients of each order."""
@@ -141,7 +178,6 @@ class WaveletPrior:
         """
         modes, atoms, hessian, others = self._visible(parameters, hessian, others)
         (orders, radial), data = hessian.shape[:2], data @ modes
-        features = self.features[:orders].reshape(-1, len(parameters))
         copies = np.where(np.arange(orders) == 0, 1, 2)[:, None]
         for step in range(_STEPS + 1):
             variances = self.variances(parameters, orders)
@@ -153,13 +189,10 @@ class WaveletPrior:
             # MacKay: a variance is right where the data's pull on it is what noise would give
             pull_squared = np.sum((pull @ atoms) ** 2, 1)
             noise = np.einsum("mna,mna->ma", damping @ hessian @ atoms, atoms)
-            energy = (variances * pull_squared).ravel()
-            freedom = (copies * variances * noise.clip(0)).ravel()
-            weight = (energy + freedom) / 4
-            live = weight > _IDLE
-            rows = features[live] * np.sqrt(weight[live, None])
-            gradient = (energy - freedom) @ features / 2 - (parameters - centre) / self.spread**2
-            curvature = rows.T @ rows + np.diag(self.spread**-2)
+            energy, freedom = variances * pull_squared, copies * variances * noise.clip(0)
+            gradient = self.features.sums(energy - freedom) / 2
+            gradient -= (parameters - centre) / self.spread**2
+            curvature = self.features.products(energy + freedom) / 4 + np.diag(self.spread**-2)
             move = np.linalg.solve(curvature, gradient)
             if move @ gradient < _WORTHWHILE:
                 break
