@@ -22,6 +22,8 @@ _IN_TURN, _FEW_FOLDS = 12, 6  # an update holds out one star of up to 12, then a
 
 #: Gives the model that these rows of the stars had no part in.
 Without = Callable[[np.ndarray], PSFField]
+#: Rows of the stars, each with that model.
+Trials = list[tuple[np.ndarray, PSFField]]
 
 
 class Fitter(Protocol):
@@ -88,6 +90,12 @@ def quiet() -> Iterator[None]:
             yield
     finally:
         package.setLevel(level)
+
+
+def held_out_models(field: PSFField, stars: Stars, without: Without, by_update: bool) -> Trials:
+    """The `held_out_rows`, each with the model that `without` makes `by_update` or by a refit."""
+    with quiet():
+        return [(rows, without(rows)) for rows in held_out_rows(field, stars, by_update=by_update)]
 
 
 def refit_without(stars: Stars, rows: np.ndarray, fitter: Fitter) -> PSFField:

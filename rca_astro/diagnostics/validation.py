@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -28,8 +29,9 @@ from .evidence.rejected import find_sequences, rejected_rows
 from .held_out import (
     MOST_HELD_OUT,
     Fitter,
+    Trials,
     Without,
-    held_out_rows,
+    held_out_models,
     offered_rows,
     quiet,
     refit_without,
@@ -156,7 +158,7 @@ def _evidence(
 def assess(
     field: PSFField,
     stars: Stars,
-    trials: list[tuple[np.ndarray, PSFField]],
+    trials: Trials,
     rejected: Stars | None = None,
     most: int = MOST_HELD_OUT,
     detectors: int = 1,
@@ -202,17 +204,13 @@ def assess(
     return _record(field, result | {"n_held_out": len(table), "n_refits": len(trials)}, tables)
 
 
-def with_verdict(
-    field: PSFField, stars: Stars, without: Without, *, refits: bool = False
-) -> PSFField:
-    """A silent `validate`, given the held-out models: the fit's own, or whole `refits`."""
+def with_verdict(field: PSFField, stars: Stars, trials: Callable[[], Trials]) -> PSFField:
+    """A silent `validate`, given a function that makes the held-out models."""
     try:
-        with quiet():
-            folds = held_out_rows(field, stars, by_update=updates_cheaply(field) and not refits)
-            trials = [(rows, without(rows)) for rows in folds]
+        made = trials()
     except ValueError as error:
         return _untested(field, f"no model could be made with stars held out ({error})")
-    return assess(field, stars, trials)
+    return assess(field, stars, made)
 
 
 def announce(field: PSFField) -> None:
@@ -278,12 +276,12 @@ def validate(field: PSFField, stars: Stars, fitter: Fitter) -> PSFField:
             "pass the stars that the field was fitted to"
         )
     without: Without = partial(refit_without, stars, fitter=fitter)
-    refits = True
-    if updates_cheaply(field) and hasattr(fitter, "_fit_held_out"):
+    by_update = False
+    if updates_cheaply(field) and hasattr(fitter, "_solved"):
         with quiet():
-            again, update = fitter._fit_held_out(stars)
-        if np.array_equal(again.components, field.components):
-            without, refits = update, False
-    field = with_verdict(field, stars, without, refits=refits)
+            again = fitter._solved(stars)
+        if np.array_equal(again.bare.components, field.components):
+            without, by_update = again.without, True
+    field = with_verdict(field, stars, partial(held_out_models, field, stars, without, by_update))
     announce(field)
     return field

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..diagnostics import validation
-from ..diagnostics.held_out import Without
+from ..diagnostics.held_out import Trials, held_out_models, updates_cheaply
 from ..io.inputs import ImageSource
 from ..io.lists.ldac import is_star_catalogue
 from ..model.field import PSFField
@@ -23,11 +25,14 @@ from .brightness import BrightnessEffect
 from .known_optics import OpticsSource, with_seds
 from .rca import RCA
 from .reselection import reselect_stars
+from .solved import Solved
 from .wings import Surroundings, find_wings, with_wings
 
 __all__ = ["fit_image"]
 
 logger = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
 
 _CATALOGUE_OPTIONS = ("hdu", "coordinates", "stamp_size", "select")
 
@@ -60,15 +65,26 @@ def stars_and_surroundings(
     return (image if isinstance(image, Stars) else Stars.read(image, **options)), None
 
 
-def fit_faint_psf(fitter: RCA, stars: Stars) -> tuple[PSFField, Stars, Without]:
-    """The fit, done again if the PSF changes with brightness; its stars; its held-out models."""
-    field, without = fitter._fit_held_out(stars)
-    effect = BrightnessEffect(field, stars)
+def fit_faint_psf(
+    fitter: RCA, stars: Stars, on_solved: Callable[[Solved], Result]
+) -> tuple[PSFField, Stars, Result]:
+    """The fit, done again if the PSF changes with brightness, and its stars.
+
+    `on_solved` is called as soon as the solver ends, and its last result is given too.
+    """
+    result = on_solved(solved := fitter._solved(stars))
+    effect = BrightnessEffect(field := solved.measured(), stars)
     if effect.needs_refit:
         logger.info("Bright stars differ from faint ones, so the faint PSF is fitted anew.")
         stars = effect.faint_stars()
-        field, without = fitter._fit_held_out(stars)
-    return effect.recorded_in(field), stars, without
+        result = on_solved(solved := fitter._solved(stars))
+        field = solved.measured()
+    return effect.recorded_in(field), stars, result
+
+
+def _held_out_models(solved: Solved) -> Trials:
+    field = solved.flagged()
+    return held_out_models(field, solved.stars, solved.without, updates_cheaply(field))
 
 
 def fit_image(
@@ -143,13 +159,20 @@ def fit_image(
         oversampling, method, n_components=n_components, max_iter=max_iter, tol=tol, optics=optics
     )
     listed = options.get("positions") is not None
-    with one_blas_thread():
+    with one_blas_thread(), ExitStack() as forks:
+
+        def begin_trials(solved: Solved) -> Callable[[], Trials]:
+            forks.close()  # those of an earlier fit are of no use
+            job = partial(_held_out_models, solved)
+            return forks.enter_context(meanwhile(job)) if validate else job
+
         stars, surroundings = stars_and_surroundings(image, crowded, **options)
-        field, stars, without = fit_faint_psf(fitter, with_seds(stars, seds, band, fitter.optics))
-        with meanwhile(partial(find_wings, field, surroundings)) as wings:
-            if validate:  # on the stars' cores, so without the wings
-                field = validation.with_verdict(field, stars, without)
-            field = with_wings(field, *wings())
+        stars = with_seds(stars, seds, band, fitter.optics)
+        field, stars, trials = fit_faint_psf(fitter, stars, begin_trials)
+        wings = forks.enter_context(meanwhile(partial(find_wings, field, surroundings)))
+        if validate:  # on the stars' cores: the verdict knows nothing of the wings
+            field = validation.with_verdict(field, stars, trials)
+        field = with_wings(field, *wings())
     log_star_count(np.array(field.stars["flags"]), stars.meta.get("source", "The input"), listed)
     if validate:
         validation.announce(field)

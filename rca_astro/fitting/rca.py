@@ -4,37 +4,34 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from ..conventions import DETECTOR
 from ..exceptions import RCAWarning
 from ..limits import MAX_OVERSAMPLING, MAX_PSF_SIZE
 from ..model.field import PSFField
 from ..model.optics import Optics
 from ..names import counted
-from ..photometry.starfit import star_table
 from ..progress import progress
 from ..solver.alternation import Observations, Solution, alternate
 from ..solver.default.priors import Priors
 from ..solver.default.steps import DefaultSteps
 from ..solver.parallel import threads
-from ..solver.phases import is_aliased, phase_doubt, phase_error
+from ..solver.phases import is_aliased
 from ..solver.published import VARIANTS, PublishedSteps
 from ..stars.container import Stars
 from ..stars.estimates import FirstEstimates, first_estimates, observations
-from ..stars.flags import StarFlag, count_flags, usable
+from ..stars.flags import count_flags, usable
 from .known_optics import OpticsSource, check_optics, complete_optics
+from .solved import Solved, as_field
 
 log = logging.getLogger(__name__)
 
 _SAMPLES_PER_FWHM = 2.8  # the default oversampling gives at least this many
 _ENOUGH_SIZES = 20  # stars, for the sharpest twentieth of them to mean anything
 _SHARPEST = 0.7  # of the typical size: below it, a size is more likely noise than better seeing
-_DOWNWEIGHTED, _OUTLIER = 0.5, 0.02  # a star's weight in the fit, under which it gets that flag
 
 
 class RCA:
@@ -178,13 +175,10 @@ class RCA:
         >>> len(field.components)
         1
         """
-        return self._fit_held_out(stars)[0]
+        return self._solved(stars).measured()
 
-    def _fit_held_out(self, stars: Stars) -> tuple[PSFField, Callable[[np.ndarray], PSFField]]:
-        """`fit`, and a function that gives the field had some rows of `stars` been left out.
-
-        Those fields have no star table. For the default solver each is a cheap update of the fit.
-        """
+    def _solved(self, stars: Stars) -> Solved:
+        """`fit`, up to the solver's end."""
         estimates = _checked_estimates(stars)
         solution, rounds, converged, oversampling = self._solve_stars(stars, estimates)
         if not converged:
@@ -192,35 +186,17 @@ class RCA:
             warnings.warn(message, RCAWarning, stacklevel=3)
         info = {"rounds": rounds, "converged": converged, "fwhm": estimates.fwhm, **solution.info}
         info["updates"] = solution.without is not None
-        use, count = np.flatnonzero(usable(estimates.flags)), len(solution.components)
+        count = len(solution.components)
         model = f"{count} components" if count > 1 else "a constant PSF"
-        used = counted(len(use), "star")
+        used = counted(int(usable(estimates.flags).sum()), "star")
         log.info("Fitted %s to %s, at oversampling %d.", model, used, oversampling)
         meta = {"settings": self.settings, "solver": info, "stars": dict(stars.meta)}
         meta["stars"].pop("regions", None)  # they are part of the weight map now
         if note := _optics_note(info, stars.meta.get("preset"), self.optics):
             log.info(note)
             meta["stars"]["notes"] = [*meta["stars"].get("notes", []), note]
-        field = _field(solution, stars, estimates, oversampling, meta)
-        field = _with_star_table(field, solution.star_weights, stars, estimates)
-        if field.wavefront is None:  # optics determine what the phases leave open
-            field = _with_phases_judged(field)
-        for doubt in field.meta["solver"].get("doubts", []):
-            warnings.warn(doubt, RCAWarning, stacklevel=3)
-
-        def without(rows: np.ndarray) -> PSFField:
-            held_out = np.isin(use, rows)
-            if held_out.all():
-                raise ValueError("no usable star is left")
-            if solution.without is None:
-                return self.fit(stars[use[~held_out]])
-            other = solution.without(np.flatnonzero(held_out))
-            return PSFField(
-                other.components, other.weight_map, oversampling,
-                coordinates=field.coordinates, meta={"solver": info}, **other.parts,
-            )  # fmt: skip
-
-        return field, without
+        field = as_field(solution, stars, estimates, oversampling, meta)
+        return Solved(field, solution, stars, estimates, self.fit)
 
     def _solve_stars(
         self, stars: Stars, estimates: FirstEstimates
@@ -280,7 +256,7 @@ def fit_psf_alone(fitter: RCA, stars: Stars) -> PSFField:
     estimates = _checked_estimates(stars)
     solution, _, _, oversampling = fitter._solve_stars(stars, estimates)
     meta = {"solver": {"fwhm": estimates.fwhm, **solution.info}, "stars": {}}
-    return _field(solution, stars, estimates, oversampling, meta)
+    return as_field(solution, stars, estimates, oversampling, meta)
 
 
 def _checked_estimates(stars: Stars) -> FirstEstimates:
@@ -329,46 +305,3 @@ def _sharpest_fwhm(stars: Stars, estimates: FirstEstimates) -> float:
     return estimates.fwhm * float(
         np.clip(np.quantile(bright, 0.05) / np.median(bright), _SHARPEST, 1)
     )
-
-
-def _with_phases_judged(field: PSFField) -> PSFField:
-    """Record what the fitted stars' sub-pixel phases leave undetermined."""
-    table, meta = field.stars, field.meta
-    table = table[table["used"] & np.isfinite(table["snr"])]
-    xy, snr = np.c_[table["x"], table["y"]], np.asarray(table["snr"] * np.sqrt(table["weight"]))
-    error = phase_error(field.components, field.oversampling, xy, snr)
-    meta["solver"]["phase_error"] = error
-    if doubt := phase_doubt(error, len(table)):
-        meta["solver"]["doubts"] = [*meta["solver"].get("doubts", []), doubt]
-    return field.replace(meta=meta)
-
-
-def _field(
-    solution: Solution,
-    stars: Stars,
-    estimates: FirstEstimates,
-    oversampling: int,
-    meta: dict[str, Any],
-) -> PSFField:
-    use = usable(estimates.flags)
-    medians = {
-        name: float(np.quantile(values[use], 0.5, method="lower" if name == DETECTOR else "linear"))
-        for name, values in stars.coordinates.items()
-    }
-    frame = meta["stars"].pop("frame", {})
-    return PSFField(
-        solution.components, solution.weight_map, oversampling,
-        coordinates=medians, shape_errors=solution.shape_errors, meta=meta, **frame,
-        **solution.parts,
-    )  # fmt: skip
-
-
-def _with_star_table(
-    field: PSFField, star_weights: np.ndarray, stars: Stars, estimates: FirstEstimates
-) -> PSFField:
-    use = usable(estimates.flags)
-    weights, flags = np.zeros(len(stars)), estimates.flags.copy()
-    weights[use] = star_weights
-    flags[use & (weights < _OUTLIER)] |= StarFlag.OUTLIER
-    flags[usable(flags) & (weights < _DOWNWEIGHTED)] |= StarFlag.DOWNWEIGHTED
-    return field.replace(stars=star_table(field, stars, estimates, flags, weights))

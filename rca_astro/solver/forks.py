@@ -11,6 +11,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from mmap import mmap
 from multiprocessing.connection import Connection, wait
 from threading import Lock, current_thread
 from threading import enumerate as live_threads
@@ -18,7 +19,7 @@ from traceback import format_exc
 from typing import Any, Generic
 
 from .. import startup
-from .parallel import Item, Result, one_blas_thread, thread_count, threads
+from .parallel import Item, Result, beside, one_blas_thread, thread_count, threads
 
 
 def can_fork() -> bool:
@@ -98,9 +99,21 @@ def meanwhile(job: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
     if not can_fork():
         yield job
         return
-    with closing(Fork(job)) as fork:
+    parent_waits, is_done = mmap(-1, 1), mmap(-1, 1)  # a byte each, which both processes see
+
+    def work() -> Result:
+        with beside(lambda: not parent_waits[0]):
+            result = job()
+        is_done[0] = True
+        return result
+
+    def answer() -> Result:
+        parent_waits[0] = True
+        return fork.answer()
+
+    with closing(Fork(work)) as fork, beside(lambda: not is_done[0]):
         fork.ask()
-        yield fork.answer
+        yield answer
 
 
 def map_apart(job: Callable[[Item], Result], items: Sequence[Item], most: int) -> Iterator[Result]:

@@ -17,6 +17,8 @@ Result = TypeVar("Result")
 _BLOCK_SAMPLES = 320_000  # fine samples in a block: they stay in the cache
 _MOST_THREADS = 8  # beyond these, the steps that run on one thread take most of the time
 
+_others: list[Callable[[], bool]] = []  # for each other process of ours: whether it works now
+
 
 class Mapper(Protocol):
     """A `map` that may use threads, and keeps the order."""
@@ -58,10 +60,23 @@ def one_blas_thread() -> AbstractContextManager[object]:
     return _libraries().limit(limits=1, user_api="blas")
 
 
+@contextmanager
+def beside(works: Callable[[], bool]) -> Iterator[None]:
+    """Leave a core to another process whenever it `works`."""
+    _others.append(works)
+    try:
+        yield
+    finally:
+        _others.remove(works)
+
+
 def _shared_map(
     helpers: ThreadPoolExecutor, job: Callable[[Item], Result], items: Iterable[Item]
 ) -> Iterator[Result]:
     """The caller works too, and never waits for a helper to wake: that can outlast a small job."""
+    if _others and sum(works() for works in _others) >= usable_cores() - 1:
+        yield from map(job, items)  # a helper that waits for a core would hold up the caller
+        return
     waiting = list(items)
     futures = [Future(), *(helpers.submit(job, item) for item in waiting[1:])]
     unclaimed = (k for k, future in enumerate(futures) if future.cancel())

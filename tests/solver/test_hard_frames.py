@@ -167,7 +167,8 @@ def test_update_without_stars_predicts_them_as_a_refit_does(rows):
     rng, rows = np.random.default_rng(7), np.array(rows)
     xy, flux = rng.uniform(0, 400, (24, 2)), np.r_[2e4, np.full(23, 2e3)]
     stars = observe(rng, xy, flux, 13, lambda u, v, x, y: moffat(u, v, 3 + x / 1e3))
-    field, without = RCA()._fit_held_out(stars)
+    solved = RCA()._solved(stars)
+    field, without = solved.measured(), solved.without
     refit = RCA().fit(stars[np.setdiff1d(np.arange(24), rows)])
     inside, updated, fresh = (
         fit_stars(model, stars[rows]).chi2.sum() * 165 for model in (field, without(rows), refit)

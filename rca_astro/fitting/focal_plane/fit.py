@@ -238,7 +238,7 @@ def _fit_together(
     """Each detector's field, and the verdict on all their stars together."""
     own = {i: samples[one.name] for i, one in enumerate(detectors) if one.name not in failed}
     stars = joint.join({label: (own[label].stars, placements[label]) for label in own})
-    whole, stars, without = fit_faint_psf(fitter, stars)
+    whole, stars, without = fit_faint_psf(fitter, stars, lambda solved: solved.without)
     table = whole.stars
     members = [np.flatnonzero(stars.coordinates[DETECTOR] == i) for i in range(len(detectors))]
     fields = []

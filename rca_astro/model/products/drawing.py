@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from astropy import units as u
+from numpy import fft
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from ...exceptions import RCAWarning
 from ...solver.sampling import LANCZOS_ORDER, lanczos

@@ -1,0 +1,99 @@
+"""From the solver's solution to a field: with its star table, or with stars held out."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from ..conventions import DETECTOR
+from ..exceptions import RCAWarning
+from ..model.field import PSFField
+from ..photometry.starfit import star_table
+from ..solver.alternation import Solution
+from ..solver.phases import phase_doubt, phase_error
+from ..stars.container import Stars
+from ..stars.estimates import FirstEstimates
+from ..stars.flags import StarFlag, usable
+
+_DOWNWEIGHTED, _OUTLIER = 0.5, 0.02  # a star's weight in the fit, under which it gets that flag
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A fit whose stars are yet to be measured. Its held-out models need not wait for that."""
+
+    bare: PSFField  # with no star table
+    solution: Solution
+    stars: Stars
+    estimates: FirstEstimates
+    refit: Callable[[Stars], PSFField]
+
+    def flagged(self) -> PSFField:
+        """The field, with a table that says only which stars the fit could use."""
+        return self.bare.replace(stars=Table({"flags": self.estimates.flags}))
+
+    def measured(self) -> PSFField:
+        """The field with every candidate measured. It warns of the solver's doubts."""
+        use = usable(self.estimates.flags)
+        weights, flags = np.zeros(len(use)), self.estimates.flags.copy()
+        weights[use] = self.solution.star_weights
+        flags[use & (weights < _OUTLIER)] |= StarFlag.OUTLIER
+        flags[usable(flags) & (weights < _DOWNWEIGHTED)] |= StarFlag.DOWNWEIGHTED
+        table = star_table(self.bare, self.stars, self.estimates, flags, weights)
+        field = self.bare.replace(stars=table)
+        if field.wavefront is None:  # optics determine what the phases leave open
+            field = _with_phases_judged(field, table)
+        for doubt in field.meta["solver"].get("doubts", []):
+            warnings.warn(doubt, RCAWarning, stacklevel=3)
+        return field
+
+    def without(self, rows: np.ndarray) -> PSFField:
+        """The field had some `rows` of the stars been left out: by an update, if the solver can."""
+        use = np.flatnonzero(usable(self.estimates.flags))
+        held_out = np.isin(use, rows)
+        if held_out.all():
+            raise ValueError("no usable star is left")
+        if self.solution.without is None:
+            return self.refit(self.stars[use[~held_out]])
+        other, bare = self.solution.without(np.flatnonzero(held_out)), self.bare
+        return PSFField(
+            other.components, other.weight_map, bare.oversampling,
+            coordinates=bare.coordinates, meta={"solver": bare.meta["solver"]}, **other.parts,
+        )  # fmt: skip
+
+
+def as_field(
+    solution: Solution,
+    stars: Stars,
+    estimates: FirstEstimates,
+    oversampling: int,
+    meta: dict[str, Any],
+) -> PSFField:
+    """The solver's `solution` as a field, with no star table."""
+    use = usable(estimates.flags)
+    medians = {
+        name: float(np.quantile(values[use], 0.5, method="lower" if name == DETECTOR else "linear"))
+        for name, values in stars.coordinates.items()
+    }
+    frame = meta["stars"].pop("frame", {})
+    return PSFField(
+        solution.components, solution.weight_map, oversampling,
+        coordinates=medians, shape_errors=solution.shape_errors, meta=meta, **frame,
+        **solution.parts,
+    )  # fmt: skip
+
+
+def _with_phases_judged(field: PSFField, table: Table) -> PSFField:
+    """Record what the fitted stars' sub-pixel phases leave undetermined."""
+    table, meta = table[table["used"] & np.isfinite(table["snr"])], field.meta
+    xy, snr = np.c_[table["x"], table["y"]], np.asarray(table["snr"] * np.sqrt(table["weight"]))
+    error = phase_error(field.components, field.oversampling, xy, snr)
+    meta["solver"]["phase_error"] = error
+    if doubt := phase_doubt(error, len(table)):
+        meta["solver"]["doubts"] = [*meta["solver"].get("doubts", []), doubt]
+    return field.replace(meta=meta)
