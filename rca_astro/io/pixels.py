@@ -87,7 +87,8 @@ def sample(array: np.ndarray, size: int = _SAMPLE) -> np.ndarray:
     """About `size` values from all over an array."""
     if array.size <= size:
         return array.ravel()
-    return array.flat[sample_index(array.size, size)]
+    index = sample_index(array.size, size)
+    return array.take(index) if array.flags.c_contiguous else array.flat[index]  # take would copy
 
 
 @lru_cache(8)  # the tests of one image all take the same sample

@@ -14,9 +14,12 @@ def psf_images(weights: np.ndarray, components: np.ndarray, oversampling: int) -
     count = len(components)
     images = weights.reshape(-1, count) @ components.reshape(count, -1)
     images = images.reshape(*weights.shape[:-1], components[0].size)
-    images *= images[..., :1, :] > 0
+    values, slopes = images[..., :1, :], images[..., 1:, :]
+    if slopes.size:
+        slopes *= values > 0
+    values.clip(0, np.inf, out=values)
     totals = images.sum(-1, keepdims=True)
-    if weights.shape[-2] > 1:  # the quotient rule, for the normalisation
-        images[..., 1:, :] -= totals[..., 1:, :] / totals[..., :1, :] * images[..., :1, :]
+    if slopes.size:  # the quotient rule, for the normalisation
+        slopes -= totals[..., 1:, :] / totals[..., :1, :] * values
     images *= oversampling**2 / totals[..., :1, :]
     return images.reshape(*weights.shape[:-1], *components.shape[1:])

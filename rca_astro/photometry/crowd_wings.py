@@ -50,11 +50,10 @@ def _light(
     planes = [Plane(np.zeros(shape, np.float32)) for _ in (*zones, *rings)]
     for part in blocks(len(xy), rings[0].size):
         psfs, centres = painter.psfs(points[part], flux[part]), nearest_pixel(xy[part])
-        index = planes[0].index(centres, painter.size)
         for plane, fine in zip(planes, (*(zones[:, None] * psfs), *rings), strict=True):
             fine = np.broadcast_to(fine.astype(np.float32), psfs.shape)
             stamps = draw(fine, painter.factor, xy[part] - centres, (painter.size,) * 2)[:, 0]
-            plane.add_at(index, stamps * flux[part, None, None])
+            plane.add(centres, stamps * flux[part, None, None])
     return np.array([plane.image for plane in planes])
 
 

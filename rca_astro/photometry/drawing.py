@@ -110,9 +110,8 @@ class Painter:
                 some = rows[part]
                 light = self.haloes(xy[some], centres[some], size)
                 light *= flux[some, None, None].astype(np.float32)
-                index = planes[0].index(centres[some], size)
                 for plane in planes:
-                    plane.add_at(index, light)
+                    plane.add(centres[some], light)
 
 
 def render(

@@ -10,6 +10,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..model.field import PSFField
+from ..model.synthesis import psf_images
 from ..solver.first_guess import position_reach
 from ..solver.large_stamps.outskirts import central
 from ..solver.parallel import blocks, threads
@@ -60,16 +61,24 @@ def _fit_blocks(
         if name in stars.coordinates
     }
 
-    def fit(part: np.ndarray) -> StarFit:
+    components = field.components.astype(np.float32)
+
+    def psfs_of(part: np.ndarray) -> np.ndarray:
+        if given is not None:
+            return given[part]
         where: dict[str, Any] = {name: values[part] for name, values in known.items()}
         if stars.seds is not None and field.spectra is not None:
             wavelengths, photons = stars.seds
             known_sed = np.isfinite(photons[part]).all(1, keepdims=True)
             where["sed"] = wavelengths, np.where(known_sed, photons[part], np.nanmean(photons, 0))
-        psfs = field.psf(*positions[part].T, **where) if given is None else given[part]
+            return field.psf(*positions[part].T, **where)
+        weights = field.weights(*positions[part].T, **where).astype(np.float32)
+        return psf_images(weights[:, None], components, field.oversampling)[:, 0]
+
+    def fit(part: np.ndarray) -> StarFit:
         data, unit = stamps[part], estimates.unit
         found = fit_isolated(
-            psfs.astype(np.float32), field.oversampling, data, variances[part],
+            psfs_of(part).astype(np.float32, copy=False), field.oversampling, data, variances[part],
             estimates.inverse_gain[part], estimates.offsets[part], estimates.fwhm,
             position_reach(estimates.fwhm), floor, careful[part],
         )  # fmt: skip
@@ -77,7 +86,7 @@ def _fit_blocks(
         pixels = good.sum((1, 2))
         blank = np.where(pixels > 4, 1.0, np.nan)
         squares = (data - found.model) ** 2 * good
-        light = np.sum((data - found.sky[:, None, None]) ** 2 * good, (1, 2))
+        light = np.sum((data - found.sky[:, None, None].astype(np.float32)) ** 2 * good, (1, 2))
         return StarFit(
             found.flux * unit * blank,
             found.flux_error * unit * blank,

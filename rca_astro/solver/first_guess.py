@@ -49,11 +49,13 @@ def position_reach(fwhm: float) -> float:
 
 def patched(stamps: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The stamps, with each masked pixel set to the mean of the good ones beside it."""
-    star, y, x = np.nonzero(mask[:, 1:-1, 1:-1])
-    beside = [(star, y + dy, x + dx) for dy, dx in ((0, 1), (2, 1), (1, 0), (1, 2))]
-    count = sum(~mask[at] for at in beside)
+    inner = np.zeros_like(mask)
+    inner[:, 1:-1, 1:-1] = mask[:, 1:-1, 1:-1]
+    at, width = np.flatnonzero(inner), mask.shape[2]
+    beside = at + np.array([-width, width, -1, 1])[:, None]
+    count = len(beside) - mask.take(beside).sum(0)
     result = stamps.copy()
-    result[star, y + 1, x + 1] = sum(stamps[at] for at in beside) / np.maximum(count, 1)
+    result.put(at, stamps.take(beside).sum(0) / np.maximum(count, 1))
     return result
 
 
@@ -131,7 +133,7 @@ def without_photons(
     """A noise map less the star's own photons, which the model gives without their noise."""
     sky = lower_quantile(variance.reshape(len(variance), -1), _SKY_QUANTILE)
     sky = np.where(np.isfinite(sky), sky, variance.min((1, 2)))[:, None, None]
-    photons = np.maximum(stamps, 0) * inverse_gain[:, None, None].astype(np.float32)
+    photons = stamps.clip(0, np.inf) * inverse_gain[:, None, None].astype(np.float32)
     return np.maximum(variance - photons, np.minimum(variance, sky))
 
 

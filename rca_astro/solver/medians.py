@@ -1,4 +1,4 @@
-"""Order statistics by one partition. NumPy's own take several, which is many times slower."""
+"""Order statistics by one partition or sort. NumPy's own are many times slower."""
 
 from __future__ import annotations
 
@@ -13,6 +13,13 @@ def median(values: np.ndarray) -> np.ndarray:
     ranked = np.partition(values, middle)
     upper = ranked[..., middle]
     return upper if is_odd else (ranked[..., :middle].max(-1) + upper) / 2
+
+
+def nan_median(values: np.ndarray) -> np.ndarray:
+    """The median along the last axis, without any NaN; 0 where there is nothing else."""
+    ordered, count = np.sort(values), np.count_nonzero(~np.isnan(values), -1, keepdims=True)
+    middle = np.take_along_axis(ordered, np.concatenate([(count - 1) // 2, count // 2], -1), -1)
+    return np.nan_to_num(middle.mean(-1))
 
 
 def lower_quantile(values: np.ndarray, share: float) -> np.ndarray:

@@ -93,9 +93,10 @@ class Noise:
 
 def patch_sigmas(sigmas: np.ndarray) -> np.ndarray:
     """Sums over 3x3 pixels, scaled to unit variance for independent ones."""
-    padded = np.pad(sigmas, ((0, 0), (1, 1), (1, 1)))
-    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
-    return (rows[:, :, :-2] + rows[:, :, 1:-1] + rows[:, :, 2:]) / 3
+    down, across = (
+        np.tri(n, k=1, dtype="f4") - np.tri(n, k=-2, dtype="f4") for n in sigmas.shape[1:]
+    )
+    return down @ sigmas @ (across / 3)
 
 
 def correlation(sigmas: np.ndarray) -> float:
@@ -120,7 +121,7 @@ def psf_correlation(sigmas: np.ndarray, width: float) -> float:
         for n in sigmas.shape[1:]
     )
     known = sigmas != 0
-    expected = down**2 @ known @ across.T**2
+    expected = down**2 @ known.astype("f4") @ across.T**2
     whole = expected > _WHOLE_PATCH * expected.max()
     if not whole.any():
         return 1.0
@@ -139,8 +140,7 @@ def pixel_trust(sigmas: np.ndarray, correlation: float) -> np.ndarray:
     faint neighbours.
     """
     excess = np.maximum(sigmas**2, patch_sigmas(sigmas) ** 2 / correlation) / _CLIP**2
-    excess = np.maximum(excess, 1)
-    return 1 / excess**2
+    return 1 / excess.clip(1, np.inf) ** 2
 
 
 def star_trust(misfit: np.ndarray, pixels: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import imul
 
 import numpy as np
@@ -79,14 +79,17 @@ class WeightMap:
         origin = np.zeros((1, n_axes))
         return cls(origin, origin, np.array(values, dtype=float)[None], np.zeros((2, n_axes)))
 
+    @cached_property
+    def _lattice(self) -> list[Axis]:
+        return _axes(self.centres, self.sharpness)
+
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """(n_points, n_functions) values at (n_points, n_axes) `points`."""
         points = np.clip(points, *self.bounds)
         values = np.empty((len(points), self.coefficients.shape[1]))
-        axes = _axes(self.centres, self.sharpness)
         for start in range(0, len(points), _CHUNK):
             part = slice(start, start + _CHUNK)
-            values[part] = _products(points[part], axes).T @ self.coefficients
+            values[part] = _products(points[part], self._lattice).T @ self.coefficients
         return values + self.step(points)
 
     def step(self, points: np.ndarray) -> np.ndarray | float:

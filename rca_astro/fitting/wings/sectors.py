@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model.wings.rings import N_RINGS, Core, Rings
+from ...solver.medians import nan_median
 
 _SECTORS = 12
 _MASK_NOISE, _MASK_OWN = 2.0, 0.3  # a neighbour is masked above these times the noise and the star
@@ -63,9 +64,7 @@ def _sector_sums(core: Core, samples: Samples) -> np.ndarray:
 
 def _median(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Along the last axis, which is kept; 0 where nothing is valid."""
-    ordered, count = np.sort(np.where(valid, values, np.inf)), valid.sum(-1, keepdims=True)
-    middle = np.take_along_axis(ordered, np.concatenate([(count - 1) // 2, count // 2], -1), -1)
-    return np.where(count > 0, middle, 0).mean(-1, keepdims=True)
+    return nan_median(np.where(valid, values, np.nan))[..., None]
 
 
 def ring_means(

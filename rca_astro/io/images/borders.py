@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...solver.medians import robust_sigma
+from ...solver.medians import nan_median, robust_sigma
 from ..fits_file import text
 from ..pixels import sample
 
@@ -80,13 +80,6 @@ def _share_in_runs(equal: np.ndarray) -> float:
     return float(np.mean(np.any(windows.all(-1), (0, 1))))
 
 
-def _medians(lines: np.ndarray) -> np.ndarray:
-    """Of each line, without its NaNs. numpy.nanmedian takes several times as long."""
-    ordered, counts = np.sort(lines), np.isfinite(lines).sum(1)
-    rows = np.arange(len(lines))
-    return (ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2
-
-
 def _dark_lines(lines: np.ndarray, masked: np.ndarray) -> int:
     """How many leading lines lie before an abrupt step up to the sky."""
     inside = 8
@@ -99,8 +92,8 @@ def _dark_lines(lines: np.ndarray, masked: np.ndarray) -> int:
     seen = np.flatnonzero(np.isfinite(np.diff(strip)).sum(1) >= 8)
     if len(seen) <= inside + 2:
         return 0
-    level = _medians(strip[seen])
-    noise = _medians(np.abs(np.diff(strip[seen]))) / (0.6745 * np.sqrt(2))
+    level = nan_median(strip[seen])
+    noise = nan_median(np.abs(np.diff(strip[seen]))) / (0.6745 * np.sqrt(2))
     rise = level[2:] - level[:-2]  # over two lines, since the one between may be half lit
     for last in np.flatnonzero(rise[: -inside + 1] > _STEP * np.median(noise[-inside:]))[::-1]:
         sky = slice(last + 2, last + 2 + inside)

@@ -15,7 +15,7 @@ from ...stars.finding.filters import patches
 from ...stars.maps import cut
 from .scene import Scene
 from .shapes import Shapes
-from .stamps import draw, middle, nearest_pixel
+from .stamps import draw, middle, nearest_pixel, pixelwise
 
 _MISSED_SIGNAL = 0.02  # the share of the PSF's power that the filter's few terms may leave out
 _BLOCK = 32  # rows or columns that are filtered at once
@@ -52,8 +52,7 @@ class MatchedFilter:
         signal = reduce(np.add, (_correlate(weighted, *term) for term in self._terms))
         squares = self.star**2
         information = _correlate(weight, squares.sum(1), squares.sum(0) / squares.sum())
-        error = np.maximum(information, 1e-20)
-        np.reciprocal(np.sqrt(error, out=error), out=error)
+        error = pixelwise(lambda values: 1 / np.sqrt(values.clip(1e-20, np.inf)), information)
         return signal * error, error
 
     def peaks(self, score: np.ndarray, least: float) -> np.ndarray:
@@ -77,16 +76,20 @@ class MatchedFilter:
 def _correlate(image: np.ndarray, down: np.ndarray, along: np.ndarray) -> np.ndarray:
     """As products with banded blocks, which are several times quicker than SciPy's filters."""
     (ny, nx), reach = image.shape, len(down) - 1
-    padded = np.zeros([-(-n // _BLOCK) * _BLOCK + reach for n in image.shape], np.float32)
-    padded[reach // 2 : reach // 2 + ny, reach // 2 : reach // 2 + nx] = image
     lags = np.arange(_BLOCK + reach) - np.arange(_BLOCK)[:, None] + 1
     rows, columns = (np.pad(k, 1).take(lags, mode="clip").astype(np.float32) for k in (down, along))
-    strips = sliding_window_view(padded, _BLOCK + reach, 0)[::_BLOCK]
-    half = (rows @ strips.mT).reshape(-1, padded.shape[1])
-    strips = sliding_window_view(half, _BLOCK + reach, 1)[:, ::_BLOCK]
-    whole = np.empty((len(half), strips.shape[1], _BLOCK), np.float32)
-    np.matmul(strips.swapaxes(0, 1), columns.T, out=whole.swapaxes(0, 1))
-    return whole.reshape(len(half), -1)[:ny, :nx]
+    columns, count = np.ascontiguousarray(columns.T), -(-nx // _BLOCK)
+    whole = np.empty((ny, count, _BLOCK), np.float32)
+    half = np.zeros((_BLOCK, count * _BLOCK + reach), np.float32)  # a strip, filtered along y
+    windows = sliding_window_view(half, _BLOCK + reach, 1)[:, ::_BLOCK].swapaxes(0, 1)
+    for start in range(0, ny, _BLOCK):
+        first = start - reach // 2
+        low, high = max(first, 0), min(first + _BLOCK + reach, ny)
+        inner = half[:, reach // 2 : reach // 2 + nx]
+        np.matmul(rows[:, low - first : high - first], image[low:high], out=inner)
+        strip = whole[start : start + _BLOCK]
+        np.matmul(windows[:, : len(strip)], columns, out=strip.swapaxes(0, 1))
+    return whole.reshape(ny, -1)[:, :nx]
 
 
 def hot_pixels(scene: Scene, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -94,7 +97,7 @@ def hot_pixels(scene: Scene, residual: np.ndarray, weight: np.ndarray) -> np.nda
 
     They are hot pixels and cosmic rays. Each is held to the PSF of its part of the image.
     """
-    at = np.flatnonzero((residual * abs(residual) * weight > _HOT**2).ravel())
+    at = np.flatnonzero(pixelwise(lambda r, w: r * abs(r) * w > _HOT**2, residual, weight))
     pixels = np.c_[np.divmod(at, scene.shape[1])[::-1]]
     # Most are the pixels of stars, which have no dark side at all. The sky only lifts the sides.
     near = scene.residual_at(scene.light.index(pixels, 3)).reshape(-1, 9)
@@ -121,12 +124,13 @@ def hot_pixels(scene: Scene, residual: np.ndarray, weight: np.ndarray) -> np.nda
 def _peaks_of_stars(scene: Scene, pixels: np.ndarray) -> np.ndarray:
     """(n, 9) the middle pixels of a unit star that is centred on each of `pixels`."""
     painter, last = scene.painter, np.flip(scene.shape) - 1
-    cells, which = np.unique(pixels // _PSF_CELL, axis=0, return_inverse=True)
+    named, which = np.unique(pixels // _PSF_CELL @ [1, 1j], return_inverse=True)
+    cells = np.c_[named.real, named.imag]
     others = np.tile(list(painter.field.coordinates.values()), (len(cells), 1))
     points = np.c_[np.minimum((cells + 0.5) * _PSF_CELL, last), others]
     psfs = painter.psfs(points, np.zeros(len(cells)))
     peaks = draw(psfs, painter.factor, np.zeros((len(cells), 2)), (3, 3))
-    return peaks.reshape(-1, 9)[which.ravel()]
+    return peaks.reshape(-1, 9)[which]
 
 
 def saturated_stars(saturated: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,16 @@ class Boxes:
     rows: np.ndarray  # which sources
     index: np.ndarray  # (n, side, side) flat pixels
     directions: np.ndarray  # (n, 1 or 3, side, side): the light's change with flux, x and y
+
+
+@dataclass(frozen=True)
+class SkyEquations:
+    """The sky's part of a step."""
+
+    normal: sparse.csr_array
+    cross: sparse.csr_array  # its products with the stars' directions
+    gradient: np.ndarray
+    unmix: Callable[[np.ndarray], np.ndarray]  # nearly the inverse of `normal` at a diagonal of 1
 
 
 def normal_matrix(groups: Sequence[Boxes], weight: np.ndarray) -> sparse.csr_array:
@@ -62,20 +72,17 @@ def solve(
     damping: np.ndarray,
     gradient: np.ndarray,
     tolerance: float,
-    sky: tuple[sparse.csr_array, sparse.csr_array, np.ndarray] | None = None,
+    sky: SkyEquations | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The step in the stars' parameters and in the sky's, to a `tolerance` in sigmas.
-
-    `sky` holds its own normal matrix, its products with the stars' directions, and its gradient.
-    """
+    """The step in the stars' parameters and in the sky's, to a `tolerance` in sigmas."""
     count = len(gradient)
     diagonal = stars.diagonal().astype(float) + damping
     if sky is not None:
-        own, cross, sky_gradient = sky
+        own, cross = sky.normal, sky.cross
         weights = own.diagonal().astype(float)
         held = np.full(len(weights), _SKY_DAMPING * weights.mean() + 1e-20)
         diagonal, damping = np.r_[diagonal, weights + held], np.r_[damping, held]
-        gradient, across = np.r_[gradient, sky_gradient], cross.T
+        gradient, across = np.r_[gradient, sky.gradient], cross.T
     # In units of each parameter's own error, single precision is enough.
     scale = (diagonal**-0.5).astype(np.float32)
     damping = (damping / diagonal + _RIDGE).astype(np.float32)
@@ -89,9 +96,18 @@ def solve(
             )
         return result * scale + damping * vector
 
-    operator = LinearOperator((len(scale),) * 2, product, dtype=np.float32)
+    def smoothed(vector: np.ndarray) -> np.ndarray:
+        return (
+            vector if sky is None else np.concatenate([vector[:count], sky.unmix(vector[count:])])
+        )
+
+    operator, inverse = (
+        LinearOperator((len(scale),) * 2, one, dtype=np.float32) for one in (product, smoothed)
+    )
     target = (gradient * scale).astype(np.float32)
-    step = cg(operator, target, rtol=1e-4, atol=tolerance / 2, maxiter=_CONJUGATE_STEPS)[0] * scale
+    step = scale * cg(
+        operator, target, rtol=1e-4, atol=tolerance / 2, maxiter=_CONJUGATE_STEPS, M=inverse
+    )[0]  # fmt: skip
     return step[:count].astype(float), step[count:]
 
 

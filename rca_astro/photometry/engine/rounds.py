@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from . import detection, noise
 from .scene import Scene
 from .shapes import shapes
-from .stamps import Plane
+from .stamps import Plane, pixelwise
 
 _MOST_ROUNDS = 12
 _ROUGH, _FINE = 1.0, 0.1  # tolerances of the fit, in sigmas: between rounds, and at the end
@@ -34,6 +34,22 @@ _NOISE_REVISED = 0.75  # of the variance: after a fall to this, it may well fall
 def _distance(points: np.ndarray, others: np.ndarray) -> np.ndarray:
     """From each of `points` to the nearest of `others`."""
     return KDTree(others).query(points)[0]
+
+
+def _under_clouds(
+    factor: np.ndarray, given: np.ndarray, sky: np.ndarray, first_sky: np.ndarray, gain: np.ndarray
+) -> np.ndarray:
+    """The `given` variance, scaled by a `factor`, and with a cloud's own photons."""
+    smooth = factor * given
+    return np.maximum(smooth + (sky - first_sky) * gain, smooth / 2)
+
+
+def _star_free(
+    residual: np.ndarray, share: np.ndarray, variance: np.ndarray, sky: np.ndarray
+) -> np.ndarray:
+    """The sky and the clipped residual, in which each pixel has the say that it has in the fit."""
+    limit = _STAR_FREE * np.sqrt(variance)
+    return np.maximum(np.minimum(residual * share, limit), -limit) + sky
 
 
 class Rounds:
@@ -127,22 +143,23 @@ class Rounds:
         """
         scene, pixels, gain = self.scene, self.scene.pixels, self.scene.pixels.inverse_gain
         residual = scene.residual()
-        total = noise.variance(scene.pixel_variance, scene.light.image, gain, _DOUBT)
-        total += scene.wing_variance.image
+        total = pixelwise(
+            lambda sky, light, gain, wings: noise.variance(sky, light, gain, _DOUBT) + wings,
+            scene.pixel_variance, scene.light.image, gain, scene.wing_variance.image,
+        )  # fmt: skip
         share = scene.pixel_variance / total
         share *= scene.good.image
+        squares = pixelwise(
+            lambda misfit, variance: misfit**2 / variance, residual, total, out=total
+        )
         before = float(self._factor[::8, ::8].mean())
-        self._factor *= noise.pixel_excess(residual**2 / total, share * ~scene.unexplained)
+        self._factor *= noise.pixel_excess(squares, share * ~scene.unexplained)
         np.maximum(self._factor, scene.settings.least_variance, out=self._factor)
-        smooth = self._factor * pixels.variance
-        # A cloud has photons of its own.
-        scene.pixel_variance = np.maximum(smooth + (scene.sky - pixels.sky) * gain, smooth / 2)
+        scene.pixel_variance = pixelwise(
+            _under_clouds, self._factor, pixels.variance, scene.sky, pixels.sky, gain
+        )
 
-        limit = _STAR_FREE * np.sqrt(scene.sky_variance)
-        residual *= share  # each pixel has the say that it has in the fit
-        image = np.minimum(residual, limit, out=residual)
-        np.maximum(image, np.negative(limit, out=limit), out=image)
-        image += scene.sky
+        image = pixelwise(_star_free, residual, share, scene.sky_variance, scene.sky, out=residual)
         blank = Plane(scene.good.image & (scene.wing_variance.image < 0.1 * scene.pixel_variance))
         blank.flat[blank.index(scene.sources.centres, int(self.fwhm) | 1)] = False
         choice = self._blank.choose(scene.skies, image, scene.pixel_variance, blank.image)

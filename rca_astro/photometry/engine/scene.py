@@ -11,10 +11,10 @@ from scipy.spatial import KDTree
 
 from ..drawing import Painter
 from . import equations, noise
-from .equations import Boxes
+from .equations import Boxes, SkyEquations
 from .sky import Spline, splines
 from .sources import Starlight
-from .stamps import SLOPES, Plane, blocks, draw, middle, pick
+from .stamps import SLOPES, Plane, blocks, draw, middle, pick, pixelwise
 
 _LONGEST_STEP = 0.3  # in FWHM: the star's light is linear in its position no further
 _WORTH_DRAWING = 0.3  # of the tolerance: a smaller step is not taken
@@ -65,6 +65,17 @@ class Settings:
         return max(self.fwhm, 1.5)
 
 
+def _robust(
+    weight: np.ndarray, data: np.ndarray, model: np.ndarray, unexplained: np.ndarray
+) -> np.ndarray:
+    """The `weight`, lowered for odd pixels and for light that is no source's."""
+    misfit = np.square(data - model)
+    misfit *= weight
+    misfit *= _ODD_PIXEL**-2
+    misfit[unexplained] += _UNEXPLAINED_MISFIT
+    return np.divide(weight, misfit.clip(1, np.inf, out=misfit), out=misfit)
+
+
 class Scene(Starlight):
     """Pixels, and their model: a smooth sky and the light of point sources."""
 
@@ -100,12 +111,21 @@ class Scene(Starlight):
 
     def precision(self, accuracy: float, index: np.ndarray | None = None) -> np.ndarray:
         """The inverse variance of all pixels or of flat ones, with a PSF of this `accuracy`."""
-        sky, light = pick(self.sky_variance, index), pick(self.light.image, index)
-        gain = pick(self.pixels.inverse_gain, index) * self.photon_excess
-        total = noise.variance(sky, light, gain, accuracy)
-        total += pick(self.wing_variance.image, index)
+        images = (
+            self.sky_variance,
+            self.light.image,
+            self.pixels.inverse_gain,
+            self.wing_variance.image,
+        )
+
+        def inverse(good: np.ndarray, *terms: np.ndarray) -> np.ndarray:
+            sky, light, gain, wings = terms
+            total = noise.variance(sky, light, gain * self.photon_excess, accuracy)
+            total += wings
+            return np.divide(good, total, out=total)
+
         good = self.good.image if index is None else self.good.flat.take(index)
-        return np.divide(good, total, out=total)
+        return pixelwise(inverse, good, *(pick(one, index) for one in images))
 
     def set_sky(self, sky: np.ndarray) -> None:
         """Take another image for the sky."""
@@ -168,8 +188,8 @@ class Scene(Starlight):
     def _doubt_wings(self) -> None:
         """A PSF is far less exact in its wings than in its core, which bright stars show."""
         sources, steps = self.sources, np.arange(self.size) - self.size // 2
-        np.square(self.haloes.flat, out=self.wing_variance.flat)
-        self.wing_variance.flat *= np.float32(_HALO_ACCURACY**2)
+        errors = np.multiply(self.haloes.flat, _HALO_ACCURACY, out=self.wing_variance.flat)
+        errors *= errors
         rows = np.flatnonzero(self._bright())
         if not rows.size:
             return
@@ -198,12 +218,10 @@ class Scene(Starlight):
         self._choose_boxes()
         self._doubt_wings()
         if with_sky:
-            plain = self.precision(self.settings.accuracy)
-            misfit = np.square(self.residual())
-            misfit *= plain
-            misfit /= np.float32(_ODD_PIXEL**2)
-            misfit[self.unexplained] += _UNEXPLAINED_MISFIT
-            np.divide(plain, np.maximum(misfit, 1, out=misfit), out=weight.image)
+            plain, maps = self.precision(self.settings.accuracy), (self.starlight, self.light)
+            pixelwise(
+                _robust, plain, *(one.image for one in maps), self.unexplained, out=weight.image
+            )
         doubtful = []
         for side in np.unique(sources.box):
             index = weight.index(sources.centres[sources.box == side], side)
@@ -252,11 +270,15 @@ class Scene(Starlight):
         groups, sky = list(self.boxes(rows)), None
         if with_sky:
             own = self.spline.normal(weight.image)
-            gradient = self.spline.adjoint(weight.image * self.residual())
+            images = weight.image, self.starlight.image, self.light.image
+            gradient = self.spline.adjoint(
+                pixelwise(lambda w, data, fit: w * (data - fit), *images)
+            )
             if not groups:
                 none = sparse.csr_array((0, 0), dtype=np.float32), np.empty(0), np.empty(0)
                 cross = sparse.csr_array((0, self.spline.size), dtype=np.float32)
-                change = equations.solve(*none, tolerance, (own, cross, gradient))[1]
+                sky = SkyEquations(own, cross, gradient, self.spline.unmix)
+                change = equations.solve(*none, tolerance, sky)[1]
                 self.set_sky(self.sky + self.spline.image(change))
                 return 0.0
         rows = np.concatenate([one.rows for one in groups])
@@ -264,7 +286,7 @@ class Scene(Starlight):
         pairs = list(zip(groups, weighted, strict=True))
         if with_sky:
             cross = [self.spline.products(sources.centres[one.rows], boxes) for one, boxes in pairs]
-            sky = own, sparse.vstack(cross, "csr"), gradient
+            sky = SkyEquations(own, sparse.vstack(cross, "csr"), gradient, self.spline.unmix)
         pull = np.concatenate(
             [np.einsum("nkyx,nyx->nk", boxes, self.residual_at(one.index)) for one, boxes in pairs]
         )

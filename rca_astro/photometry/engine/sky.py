@@ -12,6 +12,7 @@ from .banded import Banded, project
 _BAND = np.arange(-3, 4)  # a cubic B-spline overlaps three others on either side
 _STIFFEST, _LOOSEST = 16.0, 1.8  # knot spacings in FWHM; a looser sky would fit the stars too
 _LEAST_SPACINGS = 64.0, 5.0  # the same two, in pixels
+_UNEVEN = 0.2  # added to those correlations: masks and stars make the true ones differ
 
 
 class Axis:
@@ -35,6 +36,12 @@ class Axis:
         basis = self.basis.astype(float)
         gram = basis.T @ basis
         return np.linalg.solve(gram + 1e-9 * np.eye(self.count), basis.T).astype(np.float32)
+
+    @cached_property
+    def unmixing(self) -> np.ndarray:
+        """(count, count): nearly the inverse of the splines' correlations with each other."""
+        unit = self.basis / np.linalg.norm(self.basis, axis=0).clip(1e-30)
+        return np.linalg.inv(unit.T @ unit + _UNEVEN * np.eye(self.count)).astype(np.float32)
 
     @cached_property
     def splines(self) -> Banded:
@@ -74,6 +81,10 @@ class Spline:
     def fit(self, image: np.ndarray) -> np.ndarray:
         """The coefficients that are nearest an image, with all pixels weighing the same."""
         return self.y.projector @ image @ self.x.projector.T
+
+    def unmix(self, products: np.ndarray) -> np.ndarray:
+        """Undo the overlap of splines of unit norm: a preconditioner for `normal`."""
+        return (self.y.unmixing @ products.reshape(self.shape) @ self.x.unmixing).ravel()
 
     def adjoint(self, image: np.ndarray) -> np.ndarray:
         """Each spline's product with an image."""

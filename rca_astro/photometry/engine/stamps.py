@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +15,8 @@ SLOPES = ((1, 0), (0, 1))  # the orders of the derivatives in x and in y
 _STEPS = 8192  # tabulated shifts in one sample: their rounding is below the kernel's own ripple
 _REACH = LANCZOS_ORDER + 1
 _BLOCK_SAMPLES = 300_000  # worked on at once: they stay in the cache
+_WORTH_A_SLICE = 36  # pixels a side: larger stamps are added sooner one by one than by an index
+_STRIP_PIXELS = 32_000  # likewise, in each of the several images that a formula takes
 
 
 @cache
@@ -89,6 +94,24 @@ def blocks(count: int, samples_each: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
+def pixelwise(
+    function: Callable[..., np.ndarray], *images: Any, out: np.ndarray | None = None
+) -> np.ndarray:
+    """A `function` of images or single numbers, pixel by pixel. The first must be an image.
+
+    It is worked out in strips, whose temporary arrays stay in the cache.
+    """
+    count, *rest = shape = np.shape(images[0])
+    step = max(_STRIP_PIXELS // math.prod(rest), 1)
+    for start in range(0, max(count, 1), step):
+        strip = slice(start, start + step)
+        values = function(*(one[strip] if getattr(one, "ndim", 0) else one for one in images))
+        out = np.empty(shape, values.dtype) if out is None else out
+        out[strip] = values
+    assert out is not None
+    return out
+
+
 def middle(stamps: np.ndarray, size: int) -> np.ndarray:
     """The central `size` x `size` pixels of odd, square stamps."""
     part = slice((stamps.shape[-1] - size) // 2, (stamps.shape[-1] + size) // 2)
@@ -122,12 +145,14 @@ class Plane:
 
     def add(self, centres: np.ndarray, stamps: np.ndarray) -> None:
         """Add square stamps, which may overlap."""
-        self.add_at(self.index(centres, stamps.shape[-1]), stamps)
-
-    def add_at(self, index: np.ndarray, values: np.ndarray) -> None:
-        """Add values at flat pixels, which may repeat."""
-        np.add.at(self.flat, index.ravel(), values.ravel())
-        self.flat[-1] = 0
+        size = stamps.shape[-1]
+        if size < _WORTH_A_SLICE:
+            np.add.at(self.flat, self.index(centres, size).ravel(), stamps.ravel())
+            self.flat[-1] = 0
+            return
+        for (x, y), stamp in zip((centres - size // 2).tolist(), stamps, strict=True):
+            under = self.image[max(y, 0) : max(y + size, 0), max(x, 0) : max(x + size, 0)]
+            under += stamp[max(-y, 0) :, max(-x, 0) :][: under.shape[0], : under.shape[1]]
 
 
 def pick(image: np.ndarray | float, index: np.ndarray | None) -> np.ndarray:

@@ -104,7 +104,7 @@ class StarBlock:
         self._columns = np.ascontiguousarray(self.sampler.columns.mT)
         images = self._images(self._scaled(weights), components)
         self.directions = star_directions(self.sampler, images, factor)
-        self.model = np.maximum(self.directions[:, FLUX], 0)
+        self.model = self.directions[:, FLUX].clip(0, np.inf)
         before = self.residual
         self.residual = self.data - self.directions[:, FLUX] - self.sky[:, None].astype(np.float32)
         return float(np.sum(self.weight * (self.residual - before) ** 2))
@@ -127,8 +127,8 @@ class StarBlock:
         """Each star's mean squared residual in sigmas where it has light, and the pixel count."""
         variance = noise.for_judging(self.sky_variance, self.inverse_gain, self.model)
         light = self.model / np.sqrt(variance)
-        share = np.minimum(light / (_CORE * light.max(1, keepdims=True) + 1e-30), 1)
-        squares = np.minimum(self.residual**2 / variance, _WORST_PIXEL**2)
+        share = (light / (_CORE * light.max(1, keepdims=True) + 1e-30)).clip(0, 1)
+        squares = (self.residual**2 / variance).clip(0, _WORST_PIXEL**2)
         expected = np.sum(share * (1 - self.leverage), 1) + 1e-6
         return np.sum(share * squares, 1) / expected, expected
 
@@ -154,7 +154,7 @@ class StarBlock:
         self._root = np.linalg.inv(np.linalg.cholesky(normal + np.diag(restraint)))
         self._projector = self._root.astype(np.float32) @ whitened
         leverage = np.einsum("iap,iap->ip", self._projector, self._projector)
-        self.leverage = np.minimum(leverage, _MOST_LEVERAGE, out=leverage)
+        self.leverage = leverage.clip(0, _MOST_LEVERAGE, out=leverage)
         self._sky_pull = (self._root[:, :, SKY] * self.sky[:, None] * -restraint[SKY]).astype("f4")
         self.information = normal[:, FLUX, FLUX]
 

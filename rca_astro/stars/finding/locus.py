@@ -8,6 +8,7 @@ The locus may bend towards larger sizes with flux, as it does on a plate or a th
 from __future__ import annotations
 
 from bisect import bisect
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -29,6 +30,7 @@ _FIRST_SCATTER = 0.025  # about a seed, between the tightest locus and the loose
 _RAREST = 0.3  # density of other sources where none lies, so that a lone source is no locus
 _PEER_RANGE = 0.6  # in log(signal-to-noise ratio): sources this alike share one population
 _STARS_FOR_DEGREE = (10, 40, 120)  # for a plane, a quadratic and a cubic: 3 to 12 stars a term
+_POWERS = np.array([(i, j) for i in range(4) for j in range(4 - i)]).T  # of x and y, in a cubic
 _SEEDS, _SEED_SPACING = 6, 0.07  # starts, and their least distance in log(size)
 _ROUNDS = 15  # enough for a locus to spread from its seed over the frame
 _CONVERGED = 0.02  # change in any source's chance of being a star
@@ -71,11 +73,11 @@ def _span(members: np.ndarray) -> tuple[float, ...]:
 
 
 def _monomials(xy: np.ndarray, *span: float) -> np.ndarray:
-    """Polynomial terms over a `_span`, level far beyond it."""
-    degree, (low, high) = int(span[0]), np.reshape(span[1:], (2, 2))
+    """The terms of a cubic over a `_span`, level far beyond it; 0 for those above its degree."""
+    degree, (low, high) = span[0], np.reshape(span[1:], (2, 2))
     u, v = (2 * (xy - low) / (high - low + 1) - 1).clip(-1.5, 1.5).T
-    i, j = np.array([(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]).T
-    return (polyvander(u, degree).T[i] * polyvander(v, degree).T[j]).T
+    i, j = _POWERS
+    return (polyvander(u, 3).T[i] * polyvander(v, 3).T[j]).T * (i + j <= degree)
 
 
 @dataclass(frozen=True)
@@ -165,55 +167,64 @@ class _Mixture:
 
     def best_fit(self, allowed: np.ndarray, flux: np.ndarray) -> _Fit:
         """The most star-like of the loci that grow from `allowed` sources, bent if need be."""
-        fits = []
-        for seed in dict.fromkeys(self.seeds(allowed)):
-            squares = (self.shapes - self.shapes[seed]) ** 2 / (self.errors**2 + _FIRST_SCATTER**2)
-            fits.append(self._grow(np.exp(-0.5 * squares.sum(1)), np.full(3, _FIRST_SCATTER)))
+        seeds = list(dict.fromkeys(self.seeds(allowed)))
+        squares = np.sum((self.shapes - self.shapes[seeds, None]) ** 2, 2)
+        chance = np.exp(-0.5 * squares / (self.errors.T**2 + _FIRST_SCATTER**2))
+        fits = self._grow(chance, np.full((len(seeds), 3), _FIRST_SCATTER))
         straight = max(fits, key=lambda fit: fit.evidence)
         if straight.chance.sum() < _BEND_STARS:
             return straight
-        bent = self._grow(straight.chance, straight.scatter, flux)
+        (bent,) = self._grow(straight.chance[None], straight.scatter[None], flux)
         return bent if bent.bend.amount and bent.gain > straight.gain else straight
 
     def _grow(
         self, chance: np.ndarray, scatter: np.ndarray, flux: np.ndarray | None = None
-    ) -> _Fit:
-        """The locus that grows from a first guess of its members. With `flux`, it may bend."""
-        bend, shapes = _Bend(), self.shapes.copy()
-        for _ in range(_ROUNDS):
+    ) -> Iterator[_Fit]:
+        """The loci that grow side by side from (n_loci, n) guesses of their members, as they end.
+
+        With `flux`, a single one may bend.
+        """
+        bend, shapes, noise = _Bend(), self.shapes.copy(), self.errors.T**2
+        without_stars = self.alike.sum(1) + _RAREST
+        for rounds_left in reversed(range(_ROUNDS)):
             # Maximisation: the stars' shape over the frame, and their scatter about it
-            members = self.xy[chance >= 0.7 * chance.max()]
-            terms = self._terms(*_span(members))
-            root = np.sqrt(chance[:, None] / (self.errors**2 + scatter.mean() ** 2))
+            members = [self.xy[one >= 0.7 * one.max()] for one in chance]
+            terms = np.array([self._terms(*_span(xy)) for xy in members])
+            weight = chance / (noise + scatter.mean(1, keepdims=True) ** 2)
             if flux is not None:
-                bend = _Bend.fit(flux, self.shapes[:, 0], terms, root)
+                bend = _Bend.fit(flux, self.shapes[:, 0], terms[0], np.sqrt(weight.T))
                 shapes[:, 0] = self.shapes[:, 0] - bend(flux)
-            weighted = (terms * root**2).T
-            coefficients = np.linalg.lstsq(weighted @ terms, weighted @ shapes, rcond=1e-4)[0]
-            offsets = shapes - terms @ coefficients
+            weighted = terms.mT * weight[:, None]
+            inverse = np.linalg.pinv(weighted @ terms, 1e-4, hermitian=True)
+            coefficients = inverse @ (weighted @ shapes)
+            offsets = shapes.T - coefficients.mT @ terms.mT
             scatter = self._scatter(offsets, chance, scatter)
             # Expectation: the density of stars and of the rest at each source
-            variance = self.errors.T**2 + scatter[:, None] ** 2
-            star = np.exp(-0.5 * np.sum(offsets.T**2 / variance, 0))
-            star /= np.sqrt((2 * np.pi) ** 3 * variance.prod(0))
+            variance = noise + scatter[..., None] ** 2
+            star = np.exp(-0.5 * np.sum(offsets**2 / variance, 1))
+            star /= np.sqrt((2 * np.pi) ** 3 * variance.prod(1))
             known = chance.astype(np.float32)
-            star *= self.peers @ known + 0.01
-            other = self.alike @ (1 - known) + _RAREST
+            star *= known @ self.peers.T + 0.01
+            other = (1 - known) @ self.alike.T + _RAREST
             chance = star / (star + other) + 1e-12
-            if abs(chance - known).max() < _CONVERGED:
-                break
-        gain = self.vote @ np.log((star + other) / (self.alike.sum(1) + _RAREST))
-        evidence = self._evidence(gain, chance, scatter, offsets[:, 0] / np.sqrt(variance[0]))
-        return _Fit(evidence, gain, chance, members, coefficients, scatter, bend)
+            ended = (abs(chance - known).max(1) < _CONVERGED) | (not rounds_left)
+            for k in np.flatnonzero(ended):
+                gain = self.vote @ np.log((star[k] + other[k]) / without_stars)
+                size_sigmas = offsets[k, 0] / np.sqrt(variance[k, 0])
+                evidence = self._evidence(gain, chance[k], scatter[k], size_sigmas)
+                yield _Fit(evidence, gain, chance[k], members[k], coefficients[k], scatter[k], bend)
+            if ended.all():
+                return
+            chance, scatter = chance[~ended], scatter[~ended]
 
     def _scatter(self, offsets: np.ndarray, chance: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """The stars' scatter about the locus, beyond their noise."""
-        noise = self.errors.T**2
-        weight = chance / (noise + last[:, None] ** 2) ** 2
-        excess = np.maximum(np.vecdot(weight, offsets.T**2 - noise) / weight.sum(1), 0)
+        """(n_loci, 3) the stars' scatter about each locus, beyond their noise."""
+        noise, count = self.errors.T**2, chance.sum(1, keepdims=True)
+        weight = chance[:, None] / (noise + last[..., None] ** 2) ** 2
+        excess = np.maximum(np.vecdot(weight, offsets**2 - noise) / weight.sum(2), 0)
         # A few stars cannot show how much the PSF varies: 4% is allowed for one, 1% for 100.
-        excess *= chance.sum() / (chance.sum() + 1)
-        least = 0.005 + 0.05 / (chance.sum() + 1) ** 0.5
+        excess *= count / (count + 1)
+        least = 0.005 + 0.05 / (count + 1) ** 0.5
         return np.sqrt(excess + least**2).clip(0, _WIDEST)
 
     def _evidence(

@@ -12,7 +12,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ...conventions import FWHM_PER_SIGMA
-from ...solver.medians import robust_sigma
+from ...solver.medians import nan_median, robust_sigma
 from ...solver.parallel import threads
 from .detect import chunks
 from .filters import dilate, smooth_stamps
@@ -61,11 +61,11 @@ def _other_stars(
     distance = np.hypot(*(at - xy[star]).T)
     real = (distance > _FURTHEST_LOBE * fwhm) & (light[:, 0] > _BRIGHTEST_SPOT * flux[star])
     pixels = np.arange(size) - size // 2
-    for row, (x, y), apart in zip(
-        star[real], (at - xy[star].round())[real], distance[real], strict=True
-    ):
-        radius = min(apart / 2, _FURTHEST_LOBE * fwhm)
-        theirs[row] |= (pixels - x) ** 2 + (pixels[:, None] - y) ** 2 < radius**2
+    star, radius = star[real], np.minimum(distance[real] / 2, _FURTHEST_LOBE * fwhm)
+    across, down = (pixels - (at[real] - xy[star].round()).T[..., None]) ** 2
+    discs = across[:, None] < (radius[:, None] ** 2 - down)[..., None]
+    disc, pixel = np.divmod(np.flatnonzero(discs), size**2)
+    theirs.reshape(len(xy), -1)[star[disc], pixel] = True
     return theirs
 
 
@@ -107,13 +107,6 @@ def typical_stars(
         template = nan_median(stack.reshape(len(best), -1).T).reshape(stamps.shape[1:])
         model[rows] = _shift(template, offsets[rows]) * flux[rows, None, None]
     return model
-
-
-def nan_median(values: np.ndarray) -> np.ndarray:
-    """The median of each row, without its NaN; 0 if there is nothing else."""
-    ordered, count = np.sort(values), np.count_nonzero(~np.isnan(values), 1)
-    rows = np.arange(len(values))
-    return np.nan_to_num(ordered[rows, (count - 1) // 2] + ordered[rows, count // 2]) / 2
 
 
 def foreign_light(
