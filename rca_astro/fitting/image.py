@@ -16,6 +16,7 @@ from ..io.inputs import ImageSource
 from ..io.lists.ldac import is_star_catalogue
 from ..model.field import PSFField
 from ..model.spectra import SEDLike
+from ..solver.alternation import Solution
 from ..solver.forks import meanwhile
 from ..solver.parallel import one_blas_thread
 from ..stars.container import Stars
@@ -48,31 +49,31 @@ def make_fitter(oversampling: int | None = None, method: str = "default", **sett
 
 def stars_and_surroundings(
     image: ImageSource | Stars, crowded: bool | None = None, **options: Any
-) -> tuple[Stars, Surroundings | None]:
-    """The stars for a final fit, and what the wings need of the image.
+) -> tuple[Stars, Surroundings | None, Solution | None]:
+    """The stars for a final fit, what the wings need of the image, and any trial to go on from.
 
     They are found, cleaned and judged, unless `image` already holds stamps.
     """
     options = {name: value for name, value in options.items() if value is not None}
     if not isinstance(image, Stars) and not is_star_catalogue(image):
         found = search(image, **options)
-        stars = reselect_stars(found, crowded, find_gain="gain" not in options)
-        return stars, Surroundings.of(found, stars)
+        stars, trial = reselect_stars(found, crowded, find_gain="gain" not in options)
+        return stars, Surroundings.of(found, stars), trial
     ready = isinstance(image, Stars)
     given = [*options, *(["crowded"] if crowded else [])]
     if unused := [name for name in given if ready or name not in _CATALOGUE_OPTIONS]:
         raise ValueError(f"the input holds stamps, not an image: leave out {', '.join(unused)}")
-    return (image if isinstance(image, Stars) else Stars.read(image, **options)), None
+    return (image if isinstance(image, Stars) else Stars.read(image, **options)), None, None
 
 
 def fit_faint_psf(
-    fitter: RCA, stars: Stars, on_solved: Callable[[Solved], Result]
+    fitter: RCA, stars: Stars, on_solved: Callable[[Solved], Result], trial: Solution | None = None
 ) -> tuple[PSFField, Stars, Result]:
     """The fit, done again if the PSF changes with brightness, and its stars.
 
     `on_solved` is called as soon as the solver ends, and its last result is given too.
     """
-    result = on_solved(solved := fitter._solved(stars))
+    result = on_solved(solved := fitter._solved(stars, trial))
     effect = BrightnessEffect(field := solved.measured(), stars)
     if effect.needs_refit:
         logger.info("Bright stars differ from faint ones, so the faint PSF is fitted anew.")
@@ -161,17 +162,17 @@ def fit_image(
     listed = options.get("positions") is not None
     with one_blas_thread(), ExitStack() as forks:
 
-        def begin_trials(solved: Solved) -> Callable[[], Trials]:
+        def begin_held_out(solved: Solved) -> Callable[[], Trials]:
             forks.close()  # those of an earlier fit are of no use
             job = partial(_held_out_models, solved)
             return forks.enter_context(meanwhile(job)) if validate else job
 
-        stars, surroundings = stars_and_surroundings(image, crowded, **options)
+        stars, surroundings, trial = stars_and_surroundings(image, crowded, **options)
         stars = with_seds(stars, seds, band, fitter.optics)
-        field, stars, trials = fit_faint_psf(fitter, stars, begin_trials)
+        field, stars, held_out = fit_faint_psf(fitter, stars, begin_held_out, trial)
         wings = forks.enter_context(meanwhile(partial(find_wings, field, surroundings)))
         if validate:  # on the stars' cores: the verdict knows nothing of the wings
-            field = validation.with_verdict(field, stars, trials)
+            field = validation.with_verdict(field, stars, held_out)
         field = with_wings(field, *wings())
     log_star_count(np.array(field.stars["flags"]), stars.meta.get("source", "The input"), listed)
     if validate:

@@ -177,10 +177,10 @@ class RCA:
         """
         return self._solved(stars).measured()
 
-    def _solved(self, stars: Stars) -> Solved:
-        """`fit`, up to the solver's end."""
+    def _solved(self, stars: Stars, trial: Solution | None = None) -> Solved:
+        """`fit`, up to the solver's end. It may go on from a `trial` on some of the stars."""
         estimates = _checked_estimates(stars)
-        solution, rounds, converged, oversampling = self._solve_stars(stars, estimates)
+        solution, rounds, converged, oversampling = self._solve_stars(stars, estimates, trial)
         if not converged:
             message = f"the fit has not converged after {rounds} rounds; raise max_iter"
             warnings.warn(message, RCAWarning, stacklevel=3)
@@ -199,7 +199,7 @@ class RCA:
         return Solved(field, solution, stars, estimates, self.fit)
 
     def _solve_stars(
-        self, stars: Stars, estimates: FirstEstimates
+        self, stars: Stars, estimates: FirstEstimates, trial: Solution | None = None
     ) -> tuple[Solution, int, bool, int]:
         """The solution, its rounds, whether it converged, and the oversampling that it has."""
         data, optics = observations(stars, estimates), complete_optics(self.optics, stars.meta)
@@ -217,14 +217,16 @@ class RCA:
                 names=list(stars.coordinates), n_components=self.n_components,
                 max_iter=self.max_iter, tol=self.tol,
             ), oversampling  # fmt: skip
-        solution, rounds, converged = self._solve(data, oversampling)
+        solution, rounds, converged = self._solve(data, oversampling, trial)
         # The width cannot tell how sharp a PSF's features are; the fitted spectrum can
         if not (self.oversampling or self._variant) and is_aliased(solution.components[0]):
             oversampling = min(oversampling + 1, MAX_OVERSAMPLING)
-            solution, rounds, converged = self._solve(data, oversampling)
+            solution, rounds, converged = self._solve(data, oversampling, trial)
         return solution, rounds, converged, oversampling
 
-    def _solve(self, data: Observations, oversampling: int) -> tuple[Solution, int, bool]:
+    def _solve(
+        self, data: Observations, oversampling: int, trial: Solution | None = None
+    ) -> tuple[Solution, int, bool]:
         size = max(data.stamps.shape[1:])
         if size * oversampling > MAX_PSF_SIZE:
             raise ValueError(
@@ -239,7 +241,10 @@ class RCA:
                     shift=self._shift,
                 )  # fmt: skip
             else:
-                steps = DefaultSteps(data, oversampling, self.n_components, self._priors, mapper)
+                earlier = trial.steps if trial and isinstance(trial.steps, DefaultSteps) else None
+                steps = DefaultSteps(
+                    data, oversampling, self.n_components, self._priors, mapper, earlier
+                )
             rounds = progress(range(self.max_iter or steps.MAX_ITER), "Fitting")
             return alternate(steps, rounds, self.tol or steps.TOL)
 
@@ -251,12 +256,12 @@ def fit_with_priors(stars: Stars, priors: Priors, oversampling: int | None = Non
     return fitter.fit(stars)
 
 
-def fit_psf_alone(fitter: RCA, stars: Stars) -> PSFField:
-    """`RCA.fit` for a trial: with no star table, no doubts and no messages."""
+def fit_psf_alone(fitter: RCA, stars: Stars) -> tuple[PSFField, Solution]:
+    """`RCA.fit` for a trial, with no star table, no doubts and no messages; and its solution."""
     estimates = _checked_estimates(stars)
     solution, _, _, oversampling = fitter._solve_stars(stars, estimates)
     meta = {"solver": {"fwhm": estimates.fwhm, **solution.info}, "stars": {}}
-    return as_field(solution, stars, estimates, oversampling, meta)
+    return as_field(solution, stars, estimates, oversampling, meta), solution
 
 
 def _checked_estimates(stars: Stars) -> FirstEstimates:

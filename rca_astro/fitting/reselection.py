@@ -14,6 +14,7 @@ from ..model.field import PSFField
 from ..photometry.crowd import ACCURACY, Crowd
 from ..photometry.crowd_wings import with_fitted_wings
 from ..photometry.starfit import fit_stars
+from ..solver.alternation import Solution
 from ..stars.container import Stars
 from ..stars.distortions import distortion_flags
 from ..stars.finding import candidates, neighbours
@@ -64,6 +65,7 @@ class SecondLook:
         self.bad = frame.bad_pixels(self.xy, self.size)
         self.foreign = stars.mask[self.rows] & ~self.bad
         self.subtracted: np.ndarray | None = None  # the light of a crowd
+        self.whole_trial: Solution | None = None  # the last on whole stamps, as the final fit is
 
         half = max(int(np.ceil(_CORE_RADIUS * search.fwhm)), _SMALLEST_CORE // 2)
         middle = slice(max(self.size // 2 - half, 0), self.size // 2 + half + 1)
@@ -105,7 +107,9 @@ class SecondLook:
         pixels = self.data[... if whole else self.core][0].size
         count = int(np.clip(_TRIAL_PIXELS // pixels, *_TRIAL_STARS))
         rows = rows[_spread_out(self.xy[rows], self.flux[rows], count)]
-        return fit_psf_alone(_TRIAL, self._stars(rows, whole=whole))
+        field, solution = fit_psf_alone(_TRIAL, self._stars(rows, whole=whole))
+        self.whole_trial = solution if whole else self.whole_trial
+        return field
 
     def subtract(self, crowd: Crowd, field: PSFField) -> None:
         """Fit the whole `crowd`, take each star's neighbours off its stamp, and mask the rest."""
@@ -196,14 +200,16 @@ class SecondLook:
         return everyone.replace(**changes, gain=gain, meta=meta)
 
 
-def reselect_stars(search: Search, crowded: bool | None, *, find_gain: bool) -> Stars:
+def reselect_stars(
+    search: Search, crowded: bool | None, *, find_gain: bool
+) -> tuple[Stars, Solution | None]:
     """The candidates of a search, cleaned and judged with a PSF fitted to them.
 
     Stars that widen mildly and in proportion to their flux become usable again, since the final
-    fit models that.
+    fit models that. The second result is a trial that it can go on from, if there was one.
     """
     if not usable(search.stars.flags).any():
-        return search.stars
+        return search.stars, None
     second, notes = SecondLook(search), []
     if crowded is None:
         enough = usable(second.flags).sum() >= _FEWEST_TO_SUBTRACT
@@ -228,4 +234,4 @@ def reselect_stars(search: Search, crowded: bool | None, *, find_gain: bool) -> 
         second.judge(light, residual)
     for note in notes:
         logger.info("%s: %s", search.stars.meta["source"], note)
-    return second.candidates(notes)
+    return second.candidates(notes), second.whole_trial

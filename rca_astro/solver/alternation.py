@@ -46,6 +46,7 @@ class Solution:
     parts: dict[str, Any] = field(default_factory=dict)  # further parts of the field, by name
     #: The solution had these stars (indices) been left out, where that is cheaper than a new fit.
     without: Callable[[np.ndarray], Solution] | None = None
+    steps: Steps | None = None  # as they ended, where a fit to like stars can go on from them
 
 
 class Steps(Protocol):

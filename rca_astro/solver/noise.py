@@ -8,6 +8,7 @@ import numpy as np
 
 from .medians import median
 from .nonnegative import nonnegative_fit
+from .sampling import without_dust
 
 _CLIP = 3.5  # sigmas beyond which a pixel starts to lose its weight
 _FLOOR_IN_FIT = 0.5  # share of the accuracy floor that weighs pixels; see `Noise.for_fitting`
@@ -116,10 +117,8 @@ def psf_correlation(sigmas: np.ndarray, width: float) -> float:
     An excess of under two sigma is taken for chance.
     """
     stride = max(width, 2)
-    down, across = (
-        np.exp(-0.5 * ((np.arange(n) - np.arange(0, n, stride)[:, None]) / width) ** 2, dtype="f4")
-        for n in sigmas.shape[1:]
-    )
+    lags = (np.arange(n) - np.arange(0, n, stride)[:, None] for n in sigmas.shape[1:])
+    down, across = (without_dust(np.exp(-0.5 * (t / width) ** 2, dtype="f4")) for t in lags)
     known = sigmas != 0
     expected = down**2 @ known.astype("f4") @ across.T**2
     whole = expected > _WHOLE_PATCH * expected.max()

@@ -11,6 +11,15 @@ import numpy as np
 Kernel = Callable[[np.ndarray], np.ndarray]
 LANCZOS_ORDER = 8  # shorter kernels lose accuracy at oversampling 2
 _FLAT_REACH = 20  # samples; long enough to be flat to 1e-5 over the band in use
+_DUST = 1e-10
+
+
+def without_dust(values: np.ndarray) -> np.ndarray:
+    """Values of order 1, with those that are zero but for rounding set to it.
+
+    Their products would underflow in single precision, which is many times slower.
+    """
+    return values * (np.abs(values) > _DUST)
 
 
 def lanczos(t: np.ndarray) -> np.ndarray:
@@ -20,8 +29,8 @@ def lanczos(t: np.ndarray) -> np.ndarray:
 
 def flat_kernel(t: np.ndarray) -> np.ndarray:
     """A longer kernel for fitting: Lanczos' ripple of 1e-4 would show in deep data."""
-    window = np.cos(np.pi / 2 * np.clip(t / _FLAT_REACH, -1, 1))
-    return np.sinc(t) * window * window * window
+    window = np.cos(np.pi / 2 / _FLAT_REACH * t) * (np.abs(t) < _FLAT_REACH)
+    return without_dust(np.sinc(t) * window * window * window)
 
 
 def pixel_kernel(t: np.ndarray, width: float) -> np.ndarray:

@@ -104,7 +104,7 @@ def brightness(bench: Bench) -> Result:
         exposure = _expose(bench, _SEEING, 7e5, charge_deflection=deflection)
         with quiet():
             field = fit_image(exposure.to_hdu(), validate=False)
-            candidates, _ = stars_and_surroundings(exposure.to_hdu())
+            candidates = stars_and_surroundings(exposure.to_hdu())[0]
             plain = RCA().fit(candidates).replace(wings=field.wings)
             found = field.meta["brightness"]
             row: Row = {

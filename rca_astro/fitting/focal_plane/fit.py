@@ -182,7 +182,7 @@ def _sample_reader(add_seds: Callable[[Stars], Stars]) -> Callable[..., Sample]:
 
     def read(image: ImageSource | Stars, **options: Any) -> Sample:
         nonlocal count
-        candidates, surroundings = stars_and_surroundings(image, **options)
+        candidates, surroundings, _ = stars_and_surroundings(image, **options)
         sample = Sample.of(add_seds(candidates), surroundings)
         count += len(sample.stars)
         try:

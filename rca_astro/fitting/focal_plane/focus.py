@@ -34,8 +34,10 @@ class DitherRCA(RCA):
         vars(own).update(vars(fitter))
         return own
 
-    def _solve(self, data: Observations, oversampling: int) -> tuple[Solution, int, bool]:
-        first = super()._solve(data, oversampling)
+    def _solve(
+        self, data: Observations, oversampling: int, trial: Solution | None = None
+    ) -> tuple[Solution, int, bool]:
+        first = super()._solve(data, oversampling, trial)
         if not data.labels:
             return first
         axis = data.labels[0]

@@ -18,6 +18,7 @@ from .starset import StarSet
 
 _BAND_FWHM = 1.8  # cycles per FWHM: diffraction ends at 1, and seeing has next to nothing left
 _CHEAP_CYCLES = 40  # across a stamp: up to here, the pixels' whole band costs little
+_SAME_WIDTH = 0.05  # such a change of the FWHM hardly moves the band or the priors
 
 _basis = lru_cache(2)(RingBasis)  # a trial, the final fit and the next detector often share one
 
@@ -27,18 +28,31 @@ def band_limit(fwhm: float, stamp_shape: tuple[int, ...], oversampling: int) -> 
     return min(oversampling / 2, max(_BAND_FWHM / fwhm, min(0.5, _CHEAP_CYCLES / max(stamp_shape))))
 
 
-class Grids:
-    """Holds `stars` as they are fitted (binned, or cut to their cores), and the basis for them."""
+def _alike(fwhm: float, other: float) -> bool:
+    return abs(fwhm / other - 1) < _SAME_WIDTH
 
-    def __init__(self, stars: Observations, oversampling: int, priors: Priors) -> None:
+
+class Grids:
+    """Holds `stars` as they are fitted (binned, or cut to their cores), and the basis for them.
+
+    That is the basis of the `earlier` grids, if it suits these stars as well.
+    """
+
+    def __init__(
+        self, stars: Observations, oversampling: int, priors: Priors, earlier: Grids | None = None
+    ) -> None:
         self._given, self.oversampling = stars, oversampling
         self.bin = bin_size(stars) if priors.band_limit else 1
         self.stars = binned(stars, self.bin) if self.bin > 1 else cores(stars)
         shape = self.stars.stamps.shape[1:]
         band = band_limit(self.stars.fwhm, shape, oversampling)
-        self.basis = _basis(
-            shape, band if priors.band_limit else oversampling / 2, priors.band_limit
-        )
+        self._kind = shape, self.bin, oversampling, priors
+        self.basis: RingBasis
+        if earlier and earlier._kind == self._kind and _alike(earlier.stars.fwhm, self.stars.fwhm):
+            self.basis = earlier.basis
+        else:
+            band = band if priors.band_limit else oversampling / 2
+            self.basis = _basis(shape, band, priors.band_limit)
         self._outskirts: Outskirts | None = None
 
         # The matrices that resample the fit's images along y and x

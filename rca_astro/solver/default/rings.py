@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from numpy import fft
 
-from ..sampling import pixel_kernel
+from ..sampling import pixel_kernel, without_dust
 
 MAX_ORDERS = 64  # enough for diffraction spikes across a stamp
 _ORDERS_PER_RADIAN = 0.7  # of phase at the rim; higher orders live only in the corners
@@ -90,7 +90,7 @@ class RingBasis:
         radii = self._tabulate_angles()
         self._tabulate_radial_functions(radii, rim_phase, ring_width)
         averaging = _pixel_filter(self.size, self.factor) if pixel else np.eye(self.size)
-        self._pixel = averaging.astype(np.float32)
+        self._pixel = without_dust(averaging).astype(np.float32)
         self._pixel_profiles = self._profiles * (self._pixel_response() if pixel else 1)
         self.wavelets = cache(self._wavelets)  # for every prior on this basis
         dy, dx = (np.arange(n) - n // 2 for n in stamp_shape)
@@ -115,7 +115,7 @@ class RingBasis:
         waves = np.exp(1j * order * np.arctan2(first_y, first_x)) / np.sqrt(np.pi)
         waves[0] /= np.sqrt(2)
         #: (orders, 2, n_points) cosines and sines in the first eighth.
-        self._waves = np.stack([waves.real, waves.imag], 1).astype(np.float32)
+        self._waves = without_dust(np.stack([waves.real, waves.imag], 1)).astype(np.float32)
         # An angle t there is (quarter turns) * pi / 2 + sense * t in each mirror image.
         quarters, sense = np.array([(0, 2, 0, 2, 1, 1, 3, 3), (1, -1, -1, 1, -1, 1, 1, -1)])
         turn = 1j ** (order * quarters % 4)
@@ -139,6 +139,7 @@ class RingBasis:
             self.frequency[m, : len(zeros)] = zeros[:, 0] / (2 * np.pi * self.radius)
             self._radial[m, : len(zeros)] = norm * bessel(zeros * (radii / self.radius).clip(0, 1))
             profiles[m, : len(zeros)] = norm * bessel(zeros * self.rings / self.radius)
+        self._radial = without_dust(self._radial)
         self._profiles = profiles * np.sqrt(self.rings * ring_width)
 
     def _pixel_response(self) -> np.ndarray:

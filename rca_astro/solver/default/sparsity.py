@@ -12,6 +12,7 @@ from itertools import product
 
 import numpy as np
 
+from ..sampling import without_dust
 from .priors import Priors
 from .rings import SCALES, RingBasis
 
@@ -45,9 +46,10 @@ class Features:
         # Many share their function of the atom, so the products of those are few.
         names = [column.tobytes() for column in self._by_atom.T]
         distinct, which = np.unique([names.index(name) for name in names], return_inverse=True)
-        self._atom_pairs = _pair_products(self._by_atom[:, distinct])
-        self._order_pairs = _pair_products(self._by_order)
-        self._pair_of = (which[:, None] * len(distinct) + which).ravel()
+        self._atom_pairs, place = _pair_products(self._by_atom[:, distinct])
+        self._order_pairs, self._place = _pair_products(self._by_order)
+        first, second = np.triu_indices(len(pairs))
+        self._pair_of = place[which[first], which[second]]
 
     def combined(self, amounts: np.ndarray, orders: int) -> np.ndarray:
         """(orders, n_atoms): the sum of so much of each."""
@@ -59,13 +61,16 @@ class Features:
 
     def products(self, weight: np.ndarray) -> np.ndarray:
         """(n, n) the same for the product of each with each."""
-        along_atoms = (weight @ self._atom_pairs).take(self._pair_of, 1)
-        sums = np.einsum("mp,mp->p", self._order_pairs[: len(weight)], along_atoms)
-        return sums.reshape(self._by_order.shape[1], -1)
+        along_atoms = (without_dust(weight).astype("f4") @ self._atom_pairs).take(self._pair_of, 1)
+        return np.einsum("mp,mp->p", self._order_pairs[: len(weight)], along_atoms)[self._place]
 
 
-def _pair_products(columns: np.ndarray) -> np.ndarray:
-    return (columns[:, :, None] * columns[:, None]).reshape(len(columns), -1)
+def _pair_products(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The product of every two of n `columns`, each pair once; and the (n, n) place of each."""
+    first, second = np.triu_indices(columns.shape[1])
+    place = np.empty((columns.shape[1],) * 2, np.intp)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return without_dust(columns[:, first] * columns[:, second]).astype("f4", order="C"), place
 
 
 class WaveletPrior:
@@ -192,7 +197,7 @@ class WaveletPrior:
             energy, freedom = variances * pull_squared, copies * variances * noise.clip(0)
             gradient = self.features.sums(energy - freedom) / 2
             gradient -= (parameters - centre) / self.spread**2
-            curvature = self.features.products(energy + freedom) / 4 + np.diag(self.spread**-2)
+            curvature = self.features.products((energy + freedom) / 4) + np.diag(self.spread**-2)
             move = np.linalg.solve(curvature, gradient)
             if move @ gradient < _WORTHWHILE:
                 break

@@ -50,7 +50,10 @@ def _pilot_rows(flux: np.ndarray) -> np.ndarray | None:
 
 
 class DefaultSteps:
-    """Alternating least squares under Gaussian priors whose strengths the evidence sets."""
+    """Alternating least squares under Gaussian priors whose strengths the evidence sets.
+
+    It goes on from an `earlier` fit to stars of the same field, if that was on the same grids.
+    """
 
     MAX_ITER = 30
     TOL = 0.05
@@ -62,10 +65,10 @@ class DefaultSteps:
         n_components: int | None,
         priors: Priors,
         mapper: Mapper,
+        earlier: DefaultSteps | None = None,
     ) -> None:
-        self.grids = Grids(stars, oversampling, priors)
+        self.grids: Grids = Grids(stars, oversampling, priors, earlier.grids if earlier else None)
         stars, basis = self.grids.stars, self.grids.basis
-        self.components = Components(basis, stars.fwhm, priors)
         dictionary = Dictionary(stars.points, stars.labels, stars.linear)
         if stars.regions is not None:
             dictionary = dictionary.with_patches(*stars.regions)
@@ -79,7 +82,11 @@ class DefaultSteps:
         rows = _pilot_rows(stars.flux)
         self.weights = Weights(dictionary if rows is None else dictionary.take(rows), priors)
         self.stars = StarSet(stars if rows is None else stars.take(rows), basis, priors, mapper)
-        self.stars.start(self.components.images)
+        if earlier and earlier.grids.basis is basis and len(earlier.components.images) <= self.most:
+            self._go_on_from(earlier)
+        else:
+            self.components: Components = Components(basis, stars.fwhm, priors)
+            self.stars.start(self.components.images)
         if rows is not None:
             alternate_until(self, range(_PILOT_ROUNDS), _NEARLY_SETTLED)
             self.weights.extend(dictionary, rows)
@@ -88,6 +95,13 @@ class DefaultSteps:
             self.round, self._growing, self._last_change = _FEWEST_ROUNDS, True, np.inf
         if not stars.labels:  # a camera's detectors have steps of their own, and no seams
             self._seam_rounds = set(_SEAM_ROUNDS) if rows is None else {self.round}
+
+    def _go_on_from(self, earlier: DefaultSteps) -> None:
+        """Take up its model in place of the first rounds. Every step then solves afresh."""
+        self.components = earlier.components.copy()
+        self.weights.take_up(earlier.weights)
+        self.stars.join(self.components.images, self._all_weights(), earlier.stars)
+        self.round = _FEWEST_ROUNDS - 1
 
     def _all_weights(self) -> np.ndarray:
         return np.c_[np.ones(self.stars.count), self.weights.values]
@@ -259,4 +273,4 @@ class DefaultSteps:
         width = grids.stars.fwhm * grids.bin * grids.oversampling
         if doubts := pedestal_doubts(model.components, self._all_weights(), width):
             info["doubts"] = doubts
-        return replace(model, shape_errors=errors, info=info, without=self.without)
+        return replace(model, shape_errors=errors, info=info, without=self.without, steps=self)

@@ -53,6 +53,13 @@ class Weights:
         values[rows], variances[rows] = self.values, self.variances
         self.dictionary, self.values, self.variances = dictionary, values, variances
 
+    def take_up(self, earlier: Weights) -> None:
+        """Start from the smooth fields of a fit to other stars, which has other harmonics."""
+        values = earlier.dictionary.weight_map(earlier.coefficients)(self.dictionary.points)
+        self.add(np.zeros((len(self.coefficients), values.shape[1])))
+        self.values = values
+        self.variances = np.tile(np.median(earlier.variances, 0), (len(values), 1))
+
     def significance(self) -> np.ndarray:
         """The chi-square that each component's smooth variation explains, less its freedom."""
         found = []

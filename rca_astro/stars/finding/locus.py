@@ -31,6 +31,7 @@ _RAREST = 0.3  # density of other sources where none lies, so that a lone source
 _PEER_RANGE = 0.6  # in log(signal-to-noise ratio): sources this alike share one population
 _STARS_FOR_DEGREE = (10, 40, 120)  # for a plane, a quadratic and a cubic: 3 to 12 stars a term
 _POWERS = np.array([(i, j) for i in range(4) for j in range(4 - i)]).T  # of x and y, in a cubic
+_FAR = 6.0  # sigma: beyond it, one source says nothing of another
 _SEEDS, _SEED_SPACING = 6, 0.07  # starts, and their least distance in log(size)
 _ROUNDS = 15  # enough for a locus to spread from its seed over the frame
 _CONVERGED = 0.02  # change in any source's chance of being a star
@@ -64,6 +65,13 @@ class Locus:
     swelling: np.ndarray  # (n,): the part of the expected log(size) that is due to the flux
     fwhm: float  # the windowed size of a typical faint star
     confusion_snr: float  # signal-to-noise ratio under which other sources flood the locus
+
+
+def _gaussian(squares: np.ndarray) -> np.ndarray:
+    """Of squared sigmas, which it overwrites. It has a floor: numbers that underflow are slow."""
+    squares.clip(0, _FAR**2, out=squares)
+    squares *= -0.5
+    return np.exp(squares, out=squares)
 
 
 def _span(members: np.ndarray) -> tuple[float, ...]:
@@ -137,22 +145,22 @@ class _Mixture:
         # `peers` averages over the sources of like brightness, and `alike` over those of like
         # shape too: times any share of each source, it gives that population's density.
         level = np.log(snr.clip(5, 1000)).astype(np.float32)
-        self.peers = np.exp(-0.5 * ((level[:, None] - level) / _PEER_RANGE) ** 2)
+        self.peers = _gaussian(((level[:, None] - level) / _PEER_RANGE) ** 2)
         np.fill_diagonal(self.peers, 0)  # no source is evidence for itself
         self.peers /= self.peers.sum(1, keepdims=True) + 1
         distance = sum((d / float(w)) ** 2 for d, w in zip(self.apart, _SMOOTHING, strict=True))
         volume = float((2 * np.pi) ** 1.5 * _SMOOTHING.prod())
-        self.alike = self.peers * np.exp(-0.5 * np.minimum(distance, 100)) / volume
+        self.alike = self.peers * _gaussian(np.asarray(distance)) / volume
 
     def seeds(self, allowed: np.ndarray) -> list[int]:
         """`allowed` sources at which others crowd, more than at the sizes just below and above."""
         size, e1, e2 = self.apart
         contrast = np.zeros(len(size))
+        turned = e1**2 + e2**2
         for width in (0.02, 0.05):  # a tight locus, and one that varies over the frame
-            turned = ((e1**2 + e2**2) / width**2).clip(0, 50)
+            votes, apart = _gaussian(turned / width**2) * self.vote.astype(np.float32), size / width
             here, below, above = (
-                np.exp(-0.5 * (turned + ((size / width - shift) ** 2).clip(0, 50))) @ self.vote
-                for shift in (0, 4, -4)
+                np.vecdot(_gaussian((apart - shift) ** 2), votes) for shift in (0, 4, -4)
             )
             here -= 0.75 * self.vote  # a source is little company for itself
             ratio = here / (np.maximum(below, above) + 0.5)
@@ -169,7 +177,7 @@ class _Mixture:
         """The most star-like of the loci that grow from `allowed` sources, bent if need be."""
         seeds = list(dict.fromkeys(self.seeds(allowed)))
         squares = np.sum((self.shapes - self.shapes[seeds, None]) ** 2, 2)
-        chance = np.exp(-0.5 * squares / (self.errors.T**2 + _FIRST_SCATTER**2))
+        chance = _gaussian(squares / (self.errors.T**2 + _FIRST_SCATTER**2))
         fits = self._grow(chance, np.full((len(seeds), 3), _FIRST_SCATTER))
         straight = max(fits, key=lambda fit: fit.evidence)
         if straight.chance.sum() < _BEND_STARS:

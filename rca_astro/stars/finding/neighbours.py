@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from ...conventions import FWHM_PER_SIGMA
 from ...solver.medians import nan_median, robust_sigma
 from ...solver.parallel import threads
+from ...solver.sampling import without_dust
 from .detect import chunks
 from .filters import dilate, smooth_stamps
 
@@ -35,7 +36,7 @@ _BLENDED_SHARE = 0.05  # of a star's light: what spills past the mask of more wo
 def gaussians(offsets: np.ndarray, size: int, sigma: float) -> np.ndarray:
     """(n, size, size) Gaussians of unit height, `offsets` from the middle of their stamps."""
     lag = (np.arange(size) - size // 2 - offsets[..., None]).astype(np.float32)
-    profile = np.exp(-0.5 * (lag / np.float32(sigma)) ** 2)
+    profile = without_dust(np.exp(-0.5 * (lag / np.float32(sigma)) ** 2))
     return profile[:, 1, :, None] * profile[:, 0, None, :]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...io.exposure import Exposure
+from ...solver.medians import median
 from ...solver.nonnegative import nonnegative_fit
 from ...solver.parallel import blocks, threads
 from ..maps import Map, SmoothMap, coarser, cut, in_strips
@@ -80,10 +81,10 @@ def _clipped_statistics(boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean[each] = (sums[each, last] - sums[each, first]) / (last - first)
         square = (squares[each, last] - squares[each, first]) / (last - first)
         scatter[each] = np.sqrt((square - mean[each] ** 2).clip(0))
-        median, rows = values[each, (first + last) // 2, None], values[each]
+        middle, rows = values[each, (first + last) // 2, None], values[each]
         reach = (_CLIP * scatter[each, None]).astype(values.dtype)
-        low[each] = np.maximum(first, np.count_nonzero(rows < median - reach, 1))
-        high[each] = np.minimum(last, np.count_nonzero(rows <= median + reach, 1))
+        low[each] = np.maximum(first, np.count_nonzero(rows < middle - reach, 1))
+        high[each] = np.minimum(last, np.count_nonzero(rows <= middle + reach, 1))
         each = each[(low[each] != first) | (high[each] != last)]
     return mean + level, scatter
 
@@ -254,11 +255,11 @@ def infer_gain(residual: np.ndarray, light: np.ndarray, error: np.ndarray) -> fl
     bins = [level == k for k in np.flatnonzero(np.bincount(level) >= 20)]
     if len(bins) < 5:
         return None
-    variance = np.array([np.median(residual[part] ** 2) / 0.455 for part in bins])
+    variance = np.array([median(residual[part] ** 2) / 0.455 for part in bins])
     if not variance.all():
         return None
-    terms = np.stack([np.ones_like(light), light / error**2, (light / error) ** 2], 1)
-    design = np.array([np.median(terms[part], 0) for part in bins]) / variance[:, None]
+    terms = np.stack([np.ones_like(light), light / error**2, (light / error) ** 2])
+    design = np.array([median(terms[:, part]) for part in bins]) / variance[:, None]
     # A median's variance, and 5% for what the three terms leave out
     weight = np.array([(5 / part.sum() + 0.05**2) ** -0.5 for part in bins])
     solution = nonnegative_fit(design.T * weight, weight)

@@ -18,7 +18,7 @@ def fitted(telescope, extra=None, unit=1.0, **settings):
     frame = simulate_exposure(telescope, wings=True, **{"stars": 50, "flux": (5e3, 3e7)} | settings)
     data = frame.data if extra is None else frame.data + np.random.default_rng(0).poisson(extra)
     image = np.minimum(data, 65000) * unit
-    stars, seen = stars_and_surroundings(image, gain=1 / unit, saturation=64999 * unit)
+    stars, seen, _ = stars_and_surroundings(image, gain=1 / unit, saturation=64999 * unit)
     field = add_wings(RCA(n_components=2).fit(stars), seen)
     used, truth = field.stars[field.stars["used"]], frame.sources
     used = used[used["snr"] > np.median(used["snr"])]
