@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.util import find_spec, module_from_spec
 
 import numpy as np
 
@@ -27,12 +29,28 @@ def _find_peaks(image: np.ndarray, level: float, box: int) -> np.ndarray:
     return np.column_stack([np.array(peaks["x_peak"]), np.array(peaks["y_peak"])])
 
 
+def _load_peak_finder_alone() -> None:
+    """Its two packages would also import astropy's WCS, coordinates and models, in vain."""
+    folders = getattr(find_spec("photutils"), "submodule_search_locations", None)
+    for name in ("photutils.utils", "photutils.detection"):
+        if (spec := PathFinder.find_spec(name, folders)) is not None:
+            sys.modules.setdefault(name, module_from_spec(spec))  # there, but not run
+    finder = import_module("photutils.detection.peakfinder")
+    vars(sys.modules["photutils.detection"])["find_peaks"] = finder.find_peaks
+
+
 def _load_photutils() -> None:
     """For a process that does nothing else."""
-    import_module("photutils.detection")
     # Its tables note the versions of these, and it would import them for that alone.
     for unneeded in ("gwcs", "matplotlib", "skimage"):
         sys.modules.setdefault(unneeded, None)  # type: ignore[arg-type]
+    try:
+        _load_peak_finder_alone()
+        _find_peaks(np.eye(3), 0.5, 3)
+    except Exception:  # a release with another layout is imported whole, to the same effect
+        for name in [name for name in sys.modules if name.partition(".")[0] == "photutils"]:
+            del sys.modules[name]
+        import_module("photutils.detection")
 
 
 def local_maxima(image: np.ndarray, level: float, box: int) -> np.ndarray:
