@@ -5,13 +5,14 @@ from __future__ import annotations
 import atexit
 import gc
 import os
-from functools import partial
+import sys
 from importlib import import_module
 from types import ModuleType
 
 _COLLECTION = 100_000  # new objects before each search for garbage; Python's own number is 700
 _LARGEST_REUSED = 31 << 20  # bytes: just under the most that glibc adapts to
 _BLAS_SPIN = "16"  # log2 of the cycles that an idle thread spins for; OpenBLAS' own is 28
+_ROTATIONS = "scipy.spatial.transform"
 
 process_is_ours = False
 
@@ -29,17 +30,29 @@ def tune_process() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_SPIN)
 
 
-def put_off_numpy_tools() -> None:
-    """Have NumPy's Fortran and testing tools load on first use, which a command never makes.
+def _stand_in(name: str) -> ModuleType:
+    """A module that has the real one of this name loaded when anything is asked of it."""
 
-    SciPy fetches every name of NumPy's, and these two are a tenth of a command's start.
+    def from_the_real(attribute: str) -> object:
+        if attribute == "__file__":  # `inspect` asks that of every module
+            raise AttributeError(attribute)
+        if sys.modules.get(name) is module:
+            del sys.modules[name]
+        return getattr(import_module(name), attribute)
+
+    module = ModuleType(name)
+    vars(module)["__getattr__"] = from_the_real
+    return module
+
+
+def put_off_unused_modules() -> None:
+    """Have what SciPy imports in passing load on first use, which a command never makes.
+
+    It fetches every name of NumPy's, the Fortran and testing tools too, and its trees come with
+    its rotations. Those three are a sixth of a command's start.
     """
     import numpy as np
 
-    def from_the_real(module: str, name: str) -> object:
-        return getattr(import_module(module), name)
-
     for tool in {"f2py", "testing"} - vars(np).keys():
-        stand_in = ModuleType(f"numpy.{tool}")  # any import of the real one replaces it
-        vars(stand_in)["__getattr__"] = partial(from_the_real, stand_in.__name__)
-        setattr(np, tool, stand_in)
+        setattr(np, tool, _stand_in(f"numpy.{tool}"))  # any import of the real one replaces it
+    sys.modules.setdefault(_ROTATIONS, _stand_in(_ROTATIONS))

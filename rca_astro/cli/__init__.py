@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..startup import put_off_numpy_tools, tune_process
+from ..startup import put_off_unused_modules, tune_process
 from .terminal import Terminal
 
 _USER_ERRORS = (ValueError, OSError, TypeError, ImportError, MemoryError)
@@ -58,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = _parser().parse_args(argv)
         if argv is None:
-            put_off_numpy_tools()
+            put_off_unused_modules()
         debug, quiet = (vars(args).pop(name, False) for name in ("debug", "quiet"))
         level = logging.DEBUG if debug else logging.WARNING if quiet else logging.INFO
         terminal = Terminal(getattr(args, "image", None), vars(args).pop("flags"))

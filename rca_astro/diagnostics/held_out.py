@@ -17,6 +17,7 @@ from ..stars.flags import StarFlag, usable
 
 MOST_HELD_OUT = 500  # a tenth of the frame then has fifty, and more would only cost time
 _MANY = 64  # from so many stars on, a quarter can be held out at once
+_PLENTY = 300  # and from so many a third: the rest still give a model that is much the same
 _WANTED = 16  # with fewer held-out stars than this, a second refit adds more
 _IN_TURN, _FEW_FOLDS = 12, 6  # an update holds out one star of up to 12, then a sixth of them
 
@@ -68,7 +69,7 @@ def held_out_rows(
         return []
     rows = rows[np.argsort(-stars.stamps.max((1, 2))[rows], kind="stable")]
     if count + beside >= _MANY:
-        stride = max(min(4, count), -(-count // most))
+        stride = max(min(3 if count >= _PLENTY else 4, count), -(-count // most))
         folds = min(max(most * stride // count, 1), stride) if by_update else 1
     elif by_update:
         stride = folds = count if count <= _IN_TURN else _FEW_FOLDS

@@ -92,13 +92,17 @@ def test_every_help_has_an_example_that_parses():
             parser.parse_args(shlex.split(example, comments=True))
 
 
-def test_numpy_s_tools_still_work_once_put_off():
+def test_modules_still_work_once_put_off():
     script = (
-        "from rca_astro.startup import put_off_numpy_tools; put_off_numpy_tools()\n"
+        "from rca_astro.startup import put_off_unused_modules; put_off_unused_modules()\n"
         "import sys, numpy as np, scipy.ndimage\n"
         "print('numpy.f2py' in sys.modules, np.testing.assert_equal(1, 1))\n"
         "from numpy.testing import assert_equal\n"
-        "print(np.testing is sys.modules['numpy.testing'])"
+        "print(np.testing is sys.modules['numpy.testing'])\n"
+        "import inspect, scipy.spatial; inspect.stack()\n"
+        "print(any(name.startswith('scipy.spatial.transform.') for name in sys.modules))\n"
+        "from scipy.spatial.transform import Rotation\n"
+        "print(scipy.spatial.transform.Rotation is Rotation, Rotation.identity().magnitude())"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout.split() == ["False", "None", "True"], done.stderr
+    assert done.stdout.split() == ["False", "None", "True", "False", "True", "0.0"], done.stderr

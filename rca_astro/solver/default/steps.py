@@ -32,6 +32,7 @@ _PILOT_STARS, _PILOT_SHARE = 400, 0.1  # the first rounds use at least so many, 
 _PILOT_ROUNDS = 5  # at most
 _NEARLY_SETTLED = 3.0  # a change after which the components keep their identities
 _STALLED = 0.5  # a round that moves the model by this much of the last one is not converging
+_USUAL_SHRINKING = 0.25  # of the change from one round to the next, which the tolerance allows for
 _SETTLING = 0.5  # by which the priors' step shrinks in each such round, and after the free ones
 _FEWEST_ROUNDS = 3  # one for the mean, one to add components, and one to judge them
 _FREEDOM_PER_STAR = 0.1  # counted in the stopping rule, so that a bare model can meet it too
@@ -74,7 +75,7 @@ class DefaultSteps:
             dictionary = dictionary.with_patches(*stars.regions)
         self.most = min(n_components or _MOST_COMPONENTS, len(stars.flux) // _STARS_PER_COMPONENT)
         self.round, self._growing, self._added = 0, True, 0
-        self._prior_step, self._last_change = 1.0, np.inf
+        self._prior_step, self._last_change, self._shrinking = 1.0, np.inf, 1.0
         self._seam_rounds: set[int] = set()
         self._may_sample = True
 
@@ -161,7 +162,7 @@ class DefaultSteps:
         self.weights.update(
             fisher, gradient, _UNCERTAINTY_SHARE * uncertainty, self._prior_step, mapper
         )
-        if self.round in self._seam_rounds and self.weights.add_seams():
+        if self.round in self._seam_rounds and self.weights.add_seams(mapper):
             self._seam_rounds.add(self.round + 1)
             self.weights.values = weights[:, 1:].copy()
             self.weights.update(fisher, gradient, _UNCERTAINTY_SHARE * uncertainty, 1.0, mapper)
@@ -189,13 +190,19 @@ class DefaultSteps:
         self._moved = self.stars.relinearise(self.components.images, self._all_weights())
         self.round += 1
         # Once the model moves by less than its own noise, the priors must not keep it wandering
-        stalled = _STALLED * self._last_change < self.change() < 1
+        change = self._chi_square_moved()
+        stalled = _STALLED * self._last_change < change < 1
         if stalled or self.round > _FREE_ROUNDS:
             self._prior_step *= _SETTLING
         self._growing &= not stalled
-        self._last_change = self.change()
+        self._shrinking = change / self._last_change if 0 < self._last_change < np.inf else 1.0
+        self._last_change = change
 
     def change(self) -> float:
+        """The last round's change; as little as half of it, where the next will be far smaller."""
+        return self._last_change * float(np.clip(self._shrinking / _USUAL_SHRINKING, 0.5, 1))
+
+    def _chi_square_moved(self) -> float:
         """The last round's change in chi-square for each parameter that the data determine."""
         freedom = self.components.freedom.sum() + self.weights.freedom()
         freedom += _FREEDOM_PER_STAR * self.stars.count

@@ -137,12 +137,14 @@ class Weights:
         self.levels[k] = regression.levels
         return regression
 
-    def add_seams(self) -> bool:
+    def add_seams(self, mapper: Mapper) -> bool:
         """Give the dictionary any steps that the last `update` shows; if so, it must run again."""
-        for k, measured in enumerate(self._measured):
-            found = with_seams(
-                self.regressions[k], measured, self._precision[:, k], thorough=k == 0
-            )
+
+        def search(k: int) -> Regression:
+            measured, precision = self._measured[k], self._precision[:, k]
+            return with_seams(self.regressions[k], measured, precision, thorough=k == 0)
+
+        for k, found in enumerate(list(mapper(search, range(len(self._measured))))):
             divided = found.dictionary
             if divided is not self.dictionary:
                 added = len(divided.harmonics) - len(self.coefficients)
