@@ -193,7 +193,7 @@ class Request:
         common = {name: float(value) for name, value in chosen.items() if not np.ndim(value)}
         field = field.replace(coordinates={**field.coordinates, **common}) if common else field
         with one_blas_thread():
-            survey = self._survey(exposure, field)
+            survey = self._survey(exposure, field, detect=sources is None)
         if sources is not None:
             values = (np.broadcast_to(value, len(sources)) for value in chosen.values())
             survey = replace(survey, listed=np.column_stack([sources["x"], sources["y"], *values]))
@@ -217,7 +217,7 @@ class Request:
                 catalogue[name] = column
         return catalogue, None if planes is None else make_images(planes, survey, exposure)
 
-    def _survey(self, exposure: Exposure, field: PSFField) -> Survey:
+    def _survey(self, exposure: Exposure, field: PSFField, *, detect: bool) -> Survey:
         ny, nx = exposure.data.shape
         fwhm = float(field.fwhm(nx / 2, ny / 2))
         notes: list[str] = []
@@ -235,7 +235,10 @@ class Request:
         gain = frame.gain
         if gain is None and self.photons:
             survey = replace(survey, settings=replace(settings, gain_from_pixels=True))
-            gain = survey.inferred_gain() or _fitted_gain(field, exposure) * frame.scale
+            rough = _fitted_gain(field, exposure) * frame.scale
+            if rough and detect and len(survey.tiles()) == 1:
+                survey = _with_gain(survey, rough, exposure).searched()
+            gain = survey.inferred_gain() or rough
             notes.append(
                 f"The stars' residuals imply a gain of {gain / frame.scale:.3g}."
                 if gain
@@ -243,10 +246,7 @@ class Request:
             )
         for note in notes:
             logger.info("%s: %s", exposure.name, note)
-        if not gain:
-            return survey
-        depth = exposure.exposure_map
-        return replace(survey, inverse_gain=1 / gain if depth is None else 1 / (gain * depth))
+        return _with_gain(survey, gain, exposure) if gain else survey
 
     def _meta(self, exposure: Exposure, survey: Survey) -> dict[str, Any]:
         model = survey.painter.field.meta
@@ -264,6 +264,11 @@ class Request:
             "gain": 1 / inverse_gain if inverse_gain else 0.0,
             "own_spectrum": self.sed is not None,
         }
+
+
+def _with_gain(survey: Survey, gain: float, exposure: Exposure) -> Survey:
+    depth = exposure.exposure_map
+    return replace(survey, inverse_gain=1 / gain if depth is None else 1 / (gain * depth))
 
 
 def _fitted_gain(field: PSFField, exposure: Exposure) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise, product
 
@@ -15,10 +15,11 @@ from ..stars.finding.sky import Frame, infer_gain
 from ..stars.maps import cut
 from .drawing import FAINTEST_HALO, Painter
 from .engine.detection import saturated_stars
+from .engine.gain import lit_pixels
 from .engine.isolated import fit_isolated
 from .engine.rounds import Rounds
 from .engine.scene import Pixels, Scene, Settings
-from .engine.stamps import Plane, blocks
+from .engine.stamps import blocks
 from .quality import Columns, describe
 
 _TILE = 1100  # pixels a side at most, without the margins
@@ -28,8 +29,6 @@ _MARGIN = 12  # in FWHM: by then a star's pull on its neighbours and on the sky 
 _DEEPEST = 5.0  # signal-to-noise ratio: such stars are fitted as neighbours, listed or not
 _SHARED = 0.25  # in FWHM: a source this near a tile's edge is kept by whichever tile has it best
 _BEACON_ACCURACY = 0.1  # of the PSF, in the rough fit of a very bright star
-_RESAMPLED = 0.35  # correlation of neighbouring pixels: more than faint stars give
-_CORE = 1.5  # in FWHM: the side of the pixels that settle a flux and a position
 _GAIN_TILES = 2  # both halves of a small image, and enough stars of a large one
 _GAIN_THRESHOLD = 20.0  # signal-to-noise ratio: fainter stars have too few photons to show a gain
 
@@ -96,6 +95,7 @@ class Survey:
     settings: Settings
     threshold: float
     listed: np.ndarray | None = None
+    begun: Rounds | None = None  # the search of the only tile, if that has been made
 
     @property
     def _margin(self) -> int:
@@ -129,21 +129,21 @@ class Survey:
             flux[part] = np.where(fit.flux > 10 * fit.flux_error, fit.flux, 0)
         return np.c_[xy, flux]
 
+    def _inverse_gain(self, tile: Tile) -> np.ndarray | float:
+        gain = self.inverse_gain
+        return gain[tile.fitted].astype(np.float32) if isinstance(gain, np.ndarray) else gain
+
     def _scene(self, tile: Tile) -> Scene:
-        frame, window, gain = self.frame, tile.fitted, self.inverse_gain
+        frame, window = self.frame, tile.fitted
         data = ((self.data[window] - self.level) / frame.scale).astype(np.float32, copy=False)
         sky = frame.sky[window] - np.float32(self.level / frame.scale)
         pixels = Pixels(
             data, sky, frame.error[window] ** 2,
-            frame.mask[window], frame.saturated[window],
-            gain[window].astype(np.float32) if isinstance(gain, np.ndarray) else gain,
+            frame.mask[window], frame.saturated[window], self._inverse_gain(tile),
         )  # fmt: skip
         return Scene(pixels, self.painter.at(tile.origin), self.settings)
 
-    def _fit(
-        self, beacons: np.ndarray, with_images: bool, tile: Tile
-    ) -> tuple[Columns, np.ndarray | None]:
-        """A tile's rows, and on request the sky and the sources' light in its own pixels."""
+    def _search(self, beacons: np.ndarray, tile: Tile) -> Rounds:
         scene = self._scene(tile)
         xy = beacons[:, :2] - tile.origin
         beyond = np.maximum(-xy, xy + 1 - np.flip(scene.shape)).max(1, initial=0)
@@ -154,7 +154,25 @@ class Survey:
             xy, reach = self.listed[:, :2] - tile.origin, self.settings.box // 2 + 0.5
             rows = np.flatnonzero(((xy > -reach) & (xy < np.flip(scene.shape) - 1 + reach)).all(1))
             scene.add(xy[rows], np.zeros(len(rows)), rows, self.listed[rows, 2:])
-        rounds.run()
+        rounds.search()
+        return rounds
+
+    def searched(self) -> Survey:
+        """With the sources of the only tile found. They then show the gain at no cost.
+
+        Finding them needs only a rough gain, and the final fit takes the one that is set by then.
+        """
+        (tile,) = self.tiles()
+        return replace(self, begun=self._search(self._beacons(), tile))
+
+    def _fit(
+        self, beacons: np.ndarray, with_images: bool, tile: Tile
+    ) -> tuple[Columns, np.ndarray | None]:
+        """A tile's rows, and on request the sky and the sources' light in its own pixels."""
+        rounds = self.begun or self._search(beacons, tile)
+        scene = rounds.scene
+        scene.pixels = replace(scene.pixels, inverse_gain=self._inverse_gain(tile))
+        rounds.polish()
         found = describe(scene)
         if self.listed is None:
             keep = found["snr"] >= self.threshold
@@ -198,6 +216,8 @@ class Survey:
 
     def inferred_gain(self) -> float | None:
         """The gain that the residuals of the bright stars imply, in the tiles that have most."""
+        if self.begun:
+            return infer_gain(*lit_pixels(self.begun.scene, np.s_[:, :]))
 
         def lit(tile: Tile) -> int:
             data, error = self.frame.data[tile.own], self.frame.error[tile.own]
@@ -206,19 +226,12 @@ class Survey:
 
         every = tiles(self.data.shape, self._margin, halve=True)
         richest = sorted(every, key=lit)[-_GAIN_TILES:]
-        return infer_gain(*np.hstack(list(map_apart(self._lit_pixels, richest, TILES_AT_ONCE))))
+        return infer_gain(
+            *np.hstack(list(map_apart(self._of_bright_stars, richest, TILES_AT_ONCE)))
+        )
 
-    def _lit_pixels(self, tile: Tile) -> np.ndarray:
-        """(3, n) residuals, light and sky noise of the pixels of a tile's bright stars."""
-        scene = self._scene(tile)
-        Rounds(scene, _GAIN_THRESHOLD).run(most_rounds=2, tolerance=0.5)
-        light, sigma = scene.light.image, np.sqrt(scene.pixel_variance)
-        residual, use = scene.residual(), Plane(scene.good.image & (light > 0.1 * sigma))
-        # From signs, so that no source or defect can sway it
-        agreement = np.mean(np.sign(residual[:, 1:]) * np.sign(residual[:, :-1]))
-        if np.sin(np.pi / 2 * agreement) > _RESAMPLED:
-            # A core then has so few independent pixels that the fit takes up most of their noise.
-            core = int(_CORE * self.settings.fwhm) | 1
-            use.flat[use.index(scene.sources.centres, core)] = False
-        own = use.image[tile.inner]
-        return np.array([image[tile.inner][own] for image in (residual, light, sigma)])
+    def _of_bright_stars(self, tile: Tile) -> np.ndarray:
+        rounds = Rounds(self._scene(tile), _GAIN_THRESHOLD)
+        rounds.search(most_rounds=2)
+        rounds.polish(tolerance=0.5)
+        return lit_pixels(rounds.scene, tile.inner)

@@ -63,8 +63,8 @@ class Rounds:
         self._factor = np.ones(scene.shape, np.float32)  # on the variance that was given
         self._tried = np.empty((0, 2))  # places where a source was tried in vain
 
-    def run(self, most_rounds: int = _MOST_ROUNDS, tolerance: float = _FINE) -> None:
-        """Find and fit the sources."""
+    def search(self, most_rounds: int = _MOST_ROUNDS) -> None:
+        """Find the sources, and fit them roughly."""
         scene = self.scene
         self._fit_saturated()
         self._first_look()
@@ -82,6 +82,10 @@ class Rounds:
                 self._tried = self._tried[:0]
             elif gained <= _FEW * before:
                 break
+
+    def polish(self, tolerance: float = _FINE) -> None:
+        """Fit the sources that were found, to a `tolerance` in sigmas."""
+        scene = self.scene
         scene.careful = True
         for _ in range(3):
             scene.fit(tolerance, 4, 10)
