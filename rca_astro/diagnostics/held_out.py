@@ -69,7 +69,9 @@ def held_out_rows(
         return []
     rows = rows[np.argsort(-stars.stamps.max((1, 2))[rows], kind="stable")]
     if count + beside >= _MANY:
-        stride = max(min(3 if count >= _PLENTY else 4, count), -(-count // most))
+        # Updates test every star anyway, so larger folds only make them fewer.
+        share = 3 if by_update and count >= _PLENTY else 4
+        stride = max(min(share, count), -(-count // most))
         folds = min(max(most * stride // count, 1), stride) if by_update else 1
     elif by_update:
         stride = folds = count if count <= _IN_TURN else _FEW_FOLDS

@@ -52,7 +52,7 @@ class RCA:
         The most rounds of the alternation; 30 by default.
     tol : float, optional
         Stop once a round moves the model by less than this fraction of its own statistical
-        variance; 0.05 by default.
+        variance, or twice that where the rounds shrink fast; 0.05 by default.
     optics : Optics, str or path, optional
         A telescope near its diffraction limit, a preset's name or a file of optics. Its
         aberrations are then fitted too, and kept if held-out stars gain. See :doc:`/optics`.

@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 
 from rca_astro.photometry.engine import detection, equations
 from rca_astro.photometry.engine.sky import Spline
-from rca_astro.photometry.engine.stamps import SLOPES, Plane, draw
+from rca_astro.photometry.engine.stamps import SLOPES, Plane, draw, pixelwise
 from rca_astro.solver.sampling import Sampler
 
 pytestmark = pytest.mark.parametrize("seed", range(3))
@@ -26,6 +26,26 @@ def test_stamps_are_the_solvers_and_slopes_their_differences(seed):
     assert_allclose(drawn[:, 0], exact(0), atol=1e-4)
     for slope, step in zip(drawn.swapaxes(0, 1)[1:], 0.01 * np.eye(2), strict=True):
         assert_allclose(slope, (exact(step) - exact(-step)) / 0.02, atol=2e-3)
+
+
+@pytest.mark.parametrize("side", [5, 41])
+def test_stamps_add_up_where_they_overlap_or_leave_the_image(seed, side):
+    rng = np.random.default_rng(seed)
+    centres, stamps = rng.integers(-30, 60, (25, 2)), rng.random((25, side, side))
+    plane, wider = Plane(np.zeros((28, 33))), np.zeros((200, 200))
+    plane.add(centres, stamps)
+    for (x, y), stamp in zip(centres + 70 - side // 2, stamps, strict=True):
+        wider[y : y + side, x : x + side] += stamp
+    assert_allclose(plane.image, wider[70:98, 70:103])
+    assert plane.flat[-1] == 0
+
+
+def test_strips_give_what_the_whole_images_do(seed):
+    first, second = np.random.default_rng(seed).random((2, 170 * seed, 301))
+    assert_allclose(pixelwise(np.hypot, first, 0.3), np.hypot(first, 0.3))
+    expected = first - second
+    assert pixelwise(np.subtract, first, second, out=first) is first
+    assert_allclose(first, expected)
 
 
 def test_the_filter_is_a_correlation(seed):

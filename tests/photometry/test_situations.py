@@ -48,6 +48,19 @@ def test_errors_hold_photon_noise_with_no_gain(scope, rng):
     assert scope.pull(scope.match(catalogue, xy)[0], flux) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.parametrize("fitted_gain", [None, 12.0])
+def test_the_gain_of_narrow_stars_whose_fit_takes_up_their_noise(scope, rng, fitted_gain):
+    narrow = type(scope)(1.7)
+    xy = narrow.grid(rng, 300, 14)
+    flux = 10 ** rng.uniform(3.3, 4.7, len(xy))
+    image = read_exposure(rng.poisson(narrow.draw(300, xy, flux) + 200) / 4, keep_borders=True)
+    field = narrow.field.replace(meta={"stars": {"source": image.name, "gain": fitted_gain}})
+    catalogue = measure(image, field)
+    assert catalogue.meta["gain"] == pytest.approx(4, rel=0.15)
+    assert len(catalogue) <= 1.02 * len(xy)
+    assert narrow.pull(narrow.match(catalogue, xy)[0], flux) == pytest.approx(1, abs=0.15)
+
+
 def test_errors_allow_for_correlated_noise(scope, rng):
     xy = scope.grid(rng, 256, 18)
     noise = ndimage.uniform_filter(rng.normal(0, 30, (256, 256)), 2)

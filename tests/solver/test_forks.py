@@ -75,6 +75,40 @@ def test_no_fork_is_made_while_a_thread_works():
 
 
 @needs_forks
+def test_threads_leave_a_fork_its_core_until_it_is_done():
+    script = """
+    from threading import get_ident
+    from rca_astro.solver import parallel
+    parallel.usable_cores = lambda: 2
+    def count_threads():
+        with parallel.threads() as mapper:
+            return len(set(mapper(lambda _: time.sleep(0.05) or get_ident(), range(6))))
+    gate, opener = os.pipe()
+    with meanwhile(lambda: os.read(gate, 1)) as result:
+        during = count_threads()
+        os.write(opener, b"x")
+        print(during, result(), count_threads())
+    """
+    assert run(script) == "1 b'x' 2\n"
+
+
+@needs_forks
+@pytest.mark.parametrize("other_layout", [False, True])
+def test_the_helper_s_peaks_are_those_of_photutils_whole(other_layout):
+    script = f"""
+    import sys, numpy as np
+    from rca_astro.stars.finding import peaks
+    if {other_layout}:
+        peaks.import_module = lambda name: __import__(name.replace("peakfinder", "gone"))
+    image = np.random.default_rng(0).random((40, 50))
+    with peaks.photutils_apart():
+        found = peaks.local_maxima(image, 0.5, 3)
+    print("photutils" in sys.modules, np.array_equal(found, peaks.local_maxima(image, 0.5, 3)))
+    """
+    assert run(script) == "False True\n"
+
+
+@needs_forks
 def test_an_error_or_a_death_reaches_the_parent_and_ends_the_others():
     script = """
     with pytest.raises(ZeroDivisionError):

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage, special
 
 from rca_astro import RCA, RCAPSF, PSFField, RCAWarning, Stars
+from rca_astro.fitting.rca import fit_psf_alone
 from rca_astro.photometry.starfit import fit_stars
 from rca_astro.solver.large_stamps.binning import bin_size
 from rca_astro.solver.phases import is_aliased
@@ -59,6 +60,42 @@ def test_few_stars_show_a_corner_tile():
     field = RCA().fit(stars)
     assert field.meta["solver"]["regions"] > 1
     np.testing.assert_allclose(field.fwhm(*xy.T), width(*xy.T), rtol=0.02)
+
+
+def test_a_steep_corner_is_no_seam():
+    def width(x, y):
+        return 3 + 1.2 * np.clip((x + y - 1500) / 300, 0, None)
+
+    rng = np.random.default_rng(400)
+    xy = rng.uniform(0, 900, (400, 2))
+    stars = observe(rng, xy, np.full(400, 5e3), 15, lambda u, v, x, y: moffat(u, v, width(x, y)))
+    field = RCA().fit(stars)
+    assert field.meta["solver"]["regions"] == 1
+    along = np.linspace(600, 850, 11)
+    np.testing.assert_allclose(field.fwhm(along, along), width(along, along), rtol=0.03)
+
+
+@pytest.mark.parametrize(("slope", "n_components"), [(1e-3, None), (0, None), (1e-3, 1)])
+def test_going_on_from_a_spoilt_trial_is_as_good_as_a_fresh_start(slope, n_components):
+    def profile(dx, dy, x, y):
+        return moffat(dx, dy, 2.6 + slope * x)
+
+    rng = np.random.default_rng(3)
+    stars = observe(rng, rng.uniform(0, 600, (150, 2)), np.full(150, 3e3), 15, profile)
+    few = stars[:60]
+    few = few.replace(stamps=few.stamps + 0.03 * np.roll(few.stamps, 5, 2))  # a neighbour each
+    trial = fit_psf_alone(RCA(n_components=6, max_iter=3, tol=1.0), few)[1]
+    fitter, errors = RCA(n_components=n_components), []
+    for start in (None, trial):
+        solved = fitter._solved(stars, start)
+        assert len(solved.bare.components) <= (n_components or 48)
+        offsets = grid(len(solved.bare.components[0]), solved.bare.oversampling)
+        true = [profile(*offsets, x, 0) for x in (50, 550)]
+        found = solved.bare.psf([50, 550], 300)
+        errors.append(np.linalg.norm(found - np.array(true) * found.sum() / np.sum(true)))
+    assert errors[1] < 1.1 * errors[0]
+    went_on = solved.solution.steps.components.prior is trial.steps.components.prior
+    assert went_on == (n_components is None)
 
 
 def test_psf_steps_where_the_exposure_map_does():

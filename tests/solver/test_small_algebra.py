@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
-from rca_astro.solver.medians import lower_quantile, median, robust_sigma
+from rca_astro.solver.default.sparsity import Features
+from rca_astro.solver.medians import lower_quantile, median, nan_median, robust_sigma
 from rca_astro.solver.nonnegative import nonnegative_fit
 from rca_astro.solver.weightmap import bumps
 
@@ -23,6 +24,25 @@ def test_order_statistics(count, share, seed):
     assert_array_equal(lower_quantile(values, share), np.quantile(values, share, 1, method="lower"))
     assert robust_sigma(values) == pytest.approx(mad_std(values))
     assert_array_equal(values, before)
+
+
+@given(st.integers(1, 12), seeds)
+def test_medians_without_nan(count, seed):
+    values = np.random.default_rng(seed).normal(size=(2, 5, count))
+    values[values > 0.3] = np.nan
+    assert_allclose(nan_median(values), np.ma.median(np.ma.masked_invalid(values), 2).filled(0))
+
+
+@given(st.integers(1, 5), seeds)
+def test_separable_features_are_their_full_table(orders, seed):
+    rng = np.random.default_rng(seed)
+    by_order, by_atom = rng.normal(size=(6, 5)), rng.normal(size=(3, 7))[rng.integers(0, 3, 6)]
+    features = Features(list(zip(by_order, by_atom, strict=True)))
+    table = (by_order[:, :orders, None] * by_atom[:, None]).reshape(6, -1)
+    amounts, weight = rng.normal(size=6), rng.random((orders, 7))
+    assert_allclose(features.combined(amounts, orders).ravel(), amounts @ table, atol=1e-12)
+    assert_allclose(features.sums(weight), table @ weight.ravel(), atol=1e-12)
+    assert_allclose(features.products(weight), table * weight.ravel() @ table.T, atol=1e-3)
 
 
 @given(st.integers(1, 4), st.booleans(), seeds)
