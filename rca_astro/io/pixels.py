@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import sys
 from functools import lru_cache
+from types import EllipsisType
 from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 from astropy import units as u
 from astropy.utils.masked import Masked
 
+from ..solver.parallel import blocks, threads
 from .inputs import Pixels
 
 if TYPE_CHECKING:
     from astropy.nddata import Cutout2D, NDData, NDUncertainty
 
 _SAMPLE = 20_000
+_WORTH_THREADS = 2_000_000  # pixels: fewer are copied before the threads have started
 _FILL = 1e29  # Source Extractor writes -1e30 for "no data", and others the largest float
 
 
@@ -109,11 +112,19 @@ def native_float(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     fill = np.isclose(some, 1e30) | np.isclose(some, np.finfo(np.float32).max, 1e-2)
     some = some[np.isfinite(some) & (some > 0) & ~fill]
     scale = np.quantile(some, 0.9) if some.size else 1.0
-    with np.errstate(over="ignore", invalid="ignore"):
-        copy: np.ndarray = np.array(
-            array, np.float32 if 1e-13 < scale < 1e13 else np.float64, order="C"
-        )
-        limit = _FILL if scale < 1e20 else np.inf
-        if copy.size and -limit < copy.min() and copy.max() < limit:  # the quicker test
-            return copy, np.zeros(copy.shape, bool)
-        return copy, ~((copy > -limit) & (copy < limit))
+    copy = np.empty(array.shape, np.float32 if 1e-13 < scale < 1e13 else np.float64)
+    bad, limit = np.zeros(array.shape, bool), _FILL if scale < 1e20 else np.inf
+
+    def fill(rows: slice | EllipsisType) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            part = copy[rows]
+            part[...] = array[rows]
+            if part.size and not (-limit < part.min() and part.max() < limit):  # the quicker test
+                bad[rows] = ~((part > -limit) & (part < limit))
+
+    if array.size < _WORTH_THREADS:
+        fill(...)
+    else:
+        with threads() as mapper:
+            list(mapper(fill, blocks(len(array), array[0].size)))
+    return copy, bad
