@@ -115,7 +115,7 @@ def native_float(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     copy = np.empty(array.shape, np.float32 if 1e-13 < scale < 1e13 else np.float64)
     bad, limit = np.zeros(array.shape, bool), _FILL if scale < 1e20 else np.inf
 
-    def fill(rows: slice | EllipsisType) -> None:
+    def copy_rows(rows: slice | EllipsisType) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
             part = copy[rows]
             part[...] = array[rows]
@@ -123,8 +123,8 @@ def native_float(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 bad[rows] = ~((part > -limit) & (part < limit))
 
     if array.size < _WORTH_THREADS:
-        fill(...)
+        copy_rows(...)
     else:
         with threads() as mapper:
-            list(mapper(fill, blocks(len(array), array[0].size)))
+            list(mapper(copy_rows, blocks(len(array), array[0].size)))
     return copy, bad
