@@ -7,6 +7,7 @@ from scipy import ndimage, special
 from rca_astro import RCA, RCAPSF, PSFField, RCAWarning, Stars
 from rca_astro.fitting.rca import fit_psf_alone
 from rca_astro.photometry.starfit import fit_stars
+from rca_astro.simulate import Telescope, simulate_stars
 from rca_astro.solver.large_stamps.binning import bin_size
 from rca_astro.solver.phases import is_aliased
 from rca_astro.stars.estimates import first_estimates, observations
@@ -96,6 +97,12 @@ def test_going_on_from_a_spoilt_trial_is_as_good_as_a_fresh_start(slope, n_compo
     assert errors[1] < 1.1 * errors[0]
     went_on = solved.solution.steps.components.prior is trial.steps.components.prior
     assert went_on == (n_components is None)
+
+
+def test_a_quiet_round_does_not_end_the_search_for_components():
+    """The fourth round here drops a component and changes little; the fifth finds it again."""
+    stars = simulate_stars(Telescope.preset("euclid-vis", seed=2), 50, snr=None)
+    assert len(RCA(2).fit(stars).components) == len(RCA(2, tol=0.005).fit(stars).components)
 
 
 def test_psf_steps_where_the_exposure_map_does():

@@ -32,7 +32,7 @@ _CORE_RADIUS, _LEAST_CORE_RADIUS = 2.0, 5  # in FWHM and in pixels
 _FAINT_SNR = 2000.0  # a brighter star shows on its own how the wings vary over the field
 _FAINT_SHARE = 0.05  # of all that the stars say about the wings, which is given up
 _BRIGHTEST = 5  # stars, which each count as the least of them
-_FEWEST_FAINT = 50  # fewer cost too little to be worth a block of their own
+_FEWEST_FAINT = 100  # fewer cost too little to be worth a block of their own
 
 
 def faint_stars(stars: Observations) -> tuple[np.ndarray, int]:

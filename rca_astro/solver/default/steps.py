@@ -195,7 +195,9 @@ class DefaultSteps:
         if stalled or self.round > _FREE_ROUNDS:
             self._prior_step *= _SETTLING
         self._growing &= not stalled
-        self._shrinking = change / self._last_change if 0 < self._last_change < np.inf else 1.0
+        # A round that may yet add a component need not follow the trend
+        has_trend = not self._growing and 0 < self._last_change < np.inf
+        self._shrinking = change / self._last_change if has_trend else 1.0
         self._last_change = change
 
     def change(self) -> float:
