@@ -14,15 +14,15 @@ if TYPE_CHECKING:
     from .fitting.rca import RCA
     from .interop.photutils_model import RCAPSF
     from .io.exposure import read_exposure
-    from .io.models.focal_plane import FocalPlane
     from .io.models.optics_file import read_optics, write_optics
     from .model.field import PSFField
+    from .model.focal_plane import FocalPlane
     from .model.optics import Optics
     from .model.products.coadd import coadd_psf
     from .photometry.catalog import measure
     from .stars.container import Stars
-    from .stars.finding.search import find_stars
     from .stars.flags import StarFlag
+    from .stars.search import find_stars
 
 __version__ = version("rca_astro")
 __all__ = [
@@ -51,7 +51,7 @@ __all__ = [
 _HOMES = {
     "RCA": "fitting.rca",
     "RCAPSF": "interop.photutils_model",
-    "FocalPlane": "io.models.focal_plane",
+    "FocalPlane": "model.focal_plane",
     "Optics": "model.optics",
     "PSFField": "model.field",
     "RCAWarning": "exceptions",
@@ -59,7 +59,7 @@ _HOMES = {
     "Stars": "stars.container",
     "artificial_stars": "diagnostics.completeness",
     "coadd_psf": "model.products.coadd",
-    "find_stars": "stars.finding.search",
+    "find_stars": "stars.search",
     "fit_batch": "batch",
     "fit_dithers": "fitting.dithers",
     "fit_focal_plane": "fitting.focal_plane.fit",

@@ -18,8 +18,8 @@ from ..fitting.focal_plane.fit import fit_focal_plane
 from ..fitting.image import fit_image
 from ..io.exposure import read_exposure
 from ..io.fits_file import split_path
-from ..io.models.focal_plane import read_any
-from ..stars.finding.search import search
+from ..model.focal_plane import read_any
+from ..stars.search import search
 from .summary import Row, describe
 
 _MAY_NAME_A_FILE = ("error", "variance", "weight", "mask", "positions")

@@ -17,7 +17,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..solver.parallel import capped, usable_cores
+from ..numerics.parallel import capped, usable_cores
 
 WRITING = threading.Lock()  # a worker that is told to stop first finishes the file it is writing
 

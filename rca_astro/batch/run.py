@@ -22,8 +22,8 @@ from astropy.table import Table
 from ..exceptions import RCAWarning
 from ..fitting.rca import RCA
 from ..io.atomic import remove_drafts
+from ..numerics.parallel import usable_cores
 from ..progress import progress
-from ..solver.parallel import usable_cores
 from . import summary
 from .plan import Job, plan, portable_options
 from .processes import LocalProcesses

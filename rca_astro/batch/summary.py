@@ -10,9 +10,9 @@ import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
 from ..io.atomic import check_writable
-from ..io.models.focal_plane import FocalPlane
 from ..io.outputs import write_table
 from ..model.field import PSFField
+from ..model.focal_plane import FocalPlane
 
 Row = dict[str, Any]
 

@@ -16,7 +16,7 @@ from ..diagnostics.held_out import quiet
 from ..exceptions import RCAWarning
 from ..fitting.files import fit_file
 from ..io.atomic import remove_drafts
-from ..io.models.focal_plane import FocalPlane
+from ..model.focal_plane import FocalPlane
 from .plan import Job
 from .processes import WRITING
 from .summary import Row, describe

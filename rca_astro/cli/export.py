@@ -121,9 +121,9 @@ def _size(text: str) -> int | Quantity:
 
 def _options(args: argparse.Namespace, field: PSFField, chosen: str) -> dict[str, Any]:
     """The arguments of `PSFField.write`."""
-    from ..interop.source_list import choose_coordinates
     from ..io.star_list import read_star_list
-    from ..model.frame.sky import pixel_position
+    from ..model.sky_coordinates import pixel_position
+    from ..model.source_list import choose_coordinates
 
     options = {name: vars(args)[name] for name in _FORMAT_OPTIONS if vars(args)[name] is not None}
     if "size" in options:
@@ -142,9 +142,9 @@ def _options(args: argparse.Namespace, field: PSFField, chosen: str) -> dict[str
 def run(args: argparse.Namespace) -> None:
     """Write the file."""
     from ..io.models.exports import write_focal_plane_psfex
-    from ..io.models.focal_plane import read_any
     from ..io.outputs import check_outputs
     from ..model.field import PSFField
+    from ..model.focal_plane import read_any
 
     chosen = _format(args)
     check_outputs([args.output], [args.model, args.positions], args.overwrite)

@@ -150,7 +150,7 @@ def register(subparsers: argparse._SubParsersAction) -> None:
 def run(args: argparse.Namespace) -> None:
     """Fit the image and write the model."""
     from ..io.outputs import check_outputs
-    from ..stars.finding.peaks import photutils_apart
+    from ..stars.peaks import photutils_apart
 
     with photutils_apart():
         from ..fitting.files import fit_file, short_name

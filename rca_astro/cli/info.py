@@ -77,8 +77,8 @@ def _describe(field: PSFField) -> Iterator[tuple[str, str]]:
 
 def run(args: argparse.Namespace) -> None:
     """Print the description."""
-    from ..io.models.focal_plane import read_any
     from ..model.field import PSFField
+    from ..model.focal_plane import read_any
 
     if args.detector is None:
         model = read_any(args.model)

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from astropy.io import fits
 
     from ..diagnostics.completeness import ArtificialStars
-    from ..io.models.focal_plane import FocalPlane
     from ..model.field import PSFField
+    from ..model.focal_plane import FocalPlane
     from ..photometry.catalog import Images
 
 _LIST_OPTIONS = ("positions", "position_columns", "origin", "coordinates")
@@ -63,7 +63,7 @@ def register(subparsers: Any) -> None:
 def _model(args: argparse.Namespace, options: dict[str, Any]) -> PSFField | FocalPlane:
     """The model that was named, or else one fitted to the image's own stars."""
     if args.psf is None:
-        from ..stars.finding.peaks import photutils_apart
+        from ..stars.peaks import photutils_apart
 
         # The list holds what is to be measured, which need not be stars.
         reading = {name: value for name, value in options.items() if name not in _LIST_OPTIONS}
@@ -71,8 +71,8 @@ def _model(args: argparse.Namespace, options: dict[str, Any]) -> PSFField | Foca
             from ..fitting.files import fit_file
 
             return fit_file(args.image, **reading)
-    from ..io.models.focal_plane import read_any
     from ..model.field import PSFField
+    from ..model.focal_plane import read_any
 
     return read_any(args.psf) if args.detector is None else PSFField.read(args.psf, args.detector)
 

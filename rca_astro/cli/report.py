@@ -30,9 +30,9 @@ def register(subparsers: argparse._SubParsersAction) -> None:
 def run(args: argparse.Namespace) -> None:
     """Read the model and write its page."""
     from ..diagnostics.report import write_report
-    from ..io.models.focal_plane import read_any
     from ..io.outputs import check_outputs
     from ..model.field import PSFField
+    from ..model.focal_plane import read_any
 
     output = args.output or args.model.with_suffix(".html")
     check_outputs([output], [args.model], args.overwrite)

@@ -11,14 +11,16 @@ from ..io.atomic import atomic_write
 from ..model.field import PSFField
 from ..progress import progress
 from ..stars.flags import usable
+from . import report_facts as facts
+from . import report_markup as markup
+from . import report_sections as sections
 from .figures.drawing import has_stars
 from .figures.plane_plots import plot_detectors, plot_layout
-from .page import facts, markup, sections
-from .page.markup import tag, typeset
-from .page.sections import Section
+from .report_markup import tag, typeset
+from .report_sections import Section
 
 if TYPE_CHECKING:
-    from ..io.models.focal_plane import FocalPlane
+    from ..model.focal_plane import FocalPlane
 
 __all__ = ["write_report"]
 

@@ -16,11 +16,11 @@ from astropy.table import Table
 from numpy import fft
 
 from ..model.field import PSFField
+from ..numerics.parallel import blocks
+from ..numerics.sampling import Sampler
 from ..photometry.starfit import StarFit, fit_stars
 from ..solver.default.starblock import FLUX, X, Y, star_directions
 from ..solver.first_guess import window_moments
-from ..solver.parallel import blocks
-from ..solver.sampling import Sampler
 from ..stars.container import Stars
 from ..stars.flags import usable
 

@@ -15,7 +15,7 @@ from ..exceptions import RCAWarning
 from ..model.field import PSFField
 from ..stars.container import Stars
 from ..stars.flags import usable
-from .evidence.checks import (
+from .checks import (
     SIGMAS,
     TOLERANCE,
     pattern_weights,
@@ -24,8 +24,7 @@ from .evidence.checks import (
     shape_residuals,
     worst_checks,
 )
-from .evidence.coverage import Cover, seam_doubt, size_bound
-from .evidence.rejected import find_sequences, rejected_rows
+from .coverage import Cover, seam_doubt, size_bound
 from .held_out import (
     MOST_HELD_OUT,
     Fitter,
@@ -37,6 +36,7 @@ from .held_out import (
     refit_without,
     updates_cheaply,
 )
+from .rejected import find_sequences, rejected_rows
 from .residuals import SHAPES, Core, Residuals, measure, predict
 from .verdict import Evidence, judge, untested
 

@@ -15,8 +15,8 @@ from astropy.table import Row, Table
 from scipy import special
 
 from ..names import counted
-from .evidence import regions
-from .evidence.checks import (
+from . import regions
+from .checks import (
     MIN_GROUP,
     TOLERANCE,
     positions,
@@ -25,8 +25,8 @@ from .evidence.checks import (
     worst_checks,
     worst_misses,
 )
-from .evidence.coverage import CONFIDENCE, MOST_OF_FRAME, SEEN, Gap
-from .evidence.rejected import Sequence
+from .coverage import CONFIDENCE, MOST_OF_FRAME, SEEN, Gap
+from .rejected import Sequence
 from .residuals import SHAPES
 
 MAX_MISFIT = 0.25  # a typical star's residual beyond noise, relative to the model

@@ -14,7 +14,7 @@ from ..exceptions import RCAWarning
 from ..io.fits_file import split_path, text
 from ..io.images.layout import HDUKey
 from ..io.inputs import ImageSource
-from ..io.models.focal_plane import FocalPlane
+from ..model.focal_plane import FocalPlane
 from ..stars.container import Stars
 from .focal_plane.detectors import Detector, open_detectors
 from .focal_plane.fit import fit_focal_plane

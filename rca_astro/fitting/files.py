@@ -7,8 +7,8 @@ from typing import Any
 
 from ..io.contents import detector_names
 from ..io.fits_file import split_path
-from ..io.models.focal_plane import FocalPlane
 from ..model.field import PSFField
+from ..model.focal_plane import FocalPlane
 from .image import fit_image
 
 

@@ -16,12 +16,12 @@ from ..io.inputs import ImageSource
 from ..io.lists.ldac import is_star_catalogue
 from ..model.field import PSFField
 from ..model.spectra import SEDLike
+from ..numerics.forks import meanwhile
+from ..numerics.parallel import one_blas_thread
 from ..solver.alternation import Solution
-from ..solver.forks import meanwhile
-from ..solver.parallel import one_blas_thread
 from ..stars.container import Stars
-from ..stars.finding.search import search
 from ..stars.flags import log_star_count
+from ..stars.search import search
 from .brightness import BrightnessEffect
 from .known_optics import OpticsSource, with_seds
 from .rca import RCA

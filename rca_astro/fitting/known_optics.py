@@ -11,8 +11,8 @@ import numpy as np
 from ..io.inputs import FilePath
 from ..io.models.optics_file import read_optics
 from ..model.optics import Optics
+from ..model.presets import TELESCOPES, preset
 from ..model.spectra import SEDLike, as_wavelengths
-from ..model.telescopes.presets import TELESCOPES, preset
 from ..stars.blackbodies import seds_from_column
 from ..stars.container import Stars
 

@@ -14,15 +14,15 @@ from ..limits import MAX_OVERSAMPLING, MAX_PSF_SIZE
 from ..model.field import PSFField
 from ..model.optics import Optics
 from ..names import counted
+from ..numerics.parallel import threads
 from ..progress import progress
 from ..solver.alternation import Observations, Solution, alternate
 from ..solver.default.priors import Priors
 from ..solver.default.steps import DefaultSteps
-from ..solver.parallel import threads
+from ..solver.estimates import FirstEstimates, first_estimates, observations
 from ..solver.phases import is_aliased
 from ..solver.published import VARIANTS, PublishedSteps
 from ..stars.container import Stars
-from ..stars.estimates import FirstEstimates, first_estimates, observations
 from ..stars.flags import count_flags, usable
 from .known_optics import OpticsSource, check_optics, complete_optics
 from .solved import Solved, as_field

@@ -15,13 +15,13 @@ from ..photometry.crowd import ACCURACY, Crowd
 from ..photometry.crowd_wings import with_fitted_wings
 from ..photometry.starfit import fit_stars
 from ..solver.alternation import Solution
+from ..stars import candidates, neighbours
 from ..stars.container import Stars
 from ..stars.distortions import distortion_flags
-from ..stars.finding import candidates, neighbours
-from ..stars.finding.search import Search
-from ..stars.finding.sky import infer_gain
 from ..stars.flags import StarFlag, usable
 from ..stars.maps import cut
+from ..stars.search import Search
+from ..stars.sky import infer_gain
 from .rca import RCA, fit_psf_alone
 
 logger = logging.getLogger(__name__)

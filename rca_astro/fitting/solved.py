@@ -15,9 +15,9 @@ from ..exceptions import RCAWarning
 from ..model.field import PSFField
 from ..photometry.starfit import star_table
 from ..solver.alternation import Solution
+from ..solver.estimates import FirstEstimates
 from ..solver.phases import phase_doubt, phase_error
 from ..stars.container import Stars
-from ..stars.estimates import FirstEstimates
 from ..stars.flags import StarFlag, usable
 
 _DOWNWEIGHTED, _OUTLIER = 0.5, 0.02  # a star's weight in the fit, under which it gets that flag

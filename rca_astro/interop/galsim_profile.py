@@ -11,7 +11,7 @@ from astropy.wcs import WCS
 from ..model.sampled import require_scalars
 from ..model.wings import Wings, wings_of
 from ..model.wings.whole import default_reach
-from ..solver.sampling import LANCZOS_ORDER
+from ..numerics.sampling import LANCZOS_ORDER
 
 if TYPE_CHECKING:
     from ..model.field import PSFField

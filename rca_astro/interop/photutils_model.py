@@ -18,9 +18,9 @@ from numpy.typing import ArrayLike
 
 from ..exceptions import RCAWarning
 from ..model.evaluator import Evaluator
+from ..model.source_list import SourceList
 from ..model.wings import wings_of
 from ..model.wings.evaluator import WingedEvaluator
-from .source_list import SourceList
 
 if TYPE_CHECKING:
     from ..model.field import PSFField

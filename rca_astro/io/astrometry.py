@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from astropy.io import fits
 
-from ..model.frame.astrometry import WCSTable
+from ..model.astrometry import WCSTable
 from .fits_file import lenient, text
 
 

@@ -13,7 +13,7 @@ from astropy import units as u
 from astropy.io import fits
 
 from ..exceptions import RCAWarning
-from ..model.frame.astrometry import WCSTable, celestial_wcs
+from ..model.astrometry import WCSTable, celestial_wcs
 from .astrometry import missing_tables
 from .findings import Findings
 from .fits_file import plane_index, text

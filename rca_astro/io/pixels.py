@@ -11,7 +11,7 @@ import numpy as np
 from astropy import units as u
 from astropy.utils.masked import Masked
 
-from ..solver.parallel import blocks, threads
+from ..numerics.parallel import blocks, threads
 from .inputs import Pixels
 
 if TYPE_CHECKING:

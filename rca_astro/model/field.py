@@ -14,12 +14,12 @@ from astropy.table import Table
 from astropy.units import Quantity, UnitBase
 from numpy.typing import ArrayLike
 
-from ..solver.weightmap import WeightMap
-from .frame.astrometry import Astrometry
-from .frame.preview import Preview
-from .frame.reach import warn_if_far
-from .frame.sky import Position, in_pixels, in_unit, pixel_position, pixel_scale
+from ..numerics.weightmap import WeightMap
+from .astrometry import Astrometry
+from .preview import Preview
+from .reach import warn_if_far
 from .sampled import fitted_shape
+from .sky_coordinates import Position, in_pixels, in_unit, pixel_position, pixel_scale
 from .synthesis import psf_images
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..solver.sampling import LANCZOS_ORDER, lanczos
+from ..numerics.sampling import LANCZOS_ORDER, lanczos
 
 STEPS = 2048  # tabulated shifts in one sample
 _TAPS = np.arange(-LANCZOS_ORDER, LANCZOS_ORDER + 1)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ..limits import MAX_OVERSAMPLING
-from ..solver.optical.pupil import central_obscuration, draw_aperture, rebinning, turned
+from ..numerics.pupil import central_obscuration, draw_aperture, rebinning, turned
 from .spectra import SEDLike, as_sed, as_wavelengths, is_bandpass, through_bandpass
 
 if TYPE_CHECKING:
@@ -245,7 +245,7 @@ class Optics:
         >>> Optics.preset("euclid-vis").diameter
         1.2
         """
-        from .telescopes.presets import preset
+        from .presets import preset
 
         return preset(name)
 

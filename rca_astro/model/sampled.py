@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..solver.sampling import lanczos
+from ..numerics.sampling import lanczos
 
 if TYPE_CHECKING:
     from .field import PSFField

@@ -12,7 +12,7 @@ from astropy import units as u
 from numpy.typing import ArrayLike
 
 from ..exceptions import RCAWarning
-from ..solver.weightmap import WeightMap
+from ..numerics.weightmap import WeightMap
 
 if TYPE_CHECKING:
     import galsim

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..solver.optical.pupil import FOCUS, cell_centres, zernikes
-from ..solver.weightmap import WeightMap
+from ..numerics.pupil import FOCUS, cell_centres, zernikes
+from ..numerics.weightmap import WeightMap
 from .optics import Optics
 
 _NAMES = (

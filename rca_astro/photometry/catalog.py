@@ -15,14 +15,14 @@ from numpy.typing import ArrayLike
 
 from .. import __version__
 from ..exceptions import RCAWarning
-from ..interop.source_list import choose_coordinates
 from ..io.exposure import Exposure, read_exposure
 from ..io.inputs import ImageSource, StarListSource
-from ..io.models.focal_plane import FocalPlane
 from ..model.field import PSFField
+from ..model.focal_plane import FocalPlane
+from ..model.source_list import choose_coordinates
 from ..model.wings import wings_of
-from ..solver.parallel import one_blas_thread
-from ..stars.finding.sky import make_frame
+from ..numerics.parallel import one_blas_thread
+from ..stars.sky import make_frame
 from .drawing import Painter
 from .engine.scene import Settings
 from .flags import SourceFlag

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..model.field import PSFField
+from ..numerics.forks import map_apart
 from ..progress import progress
-from ..solver.forks import map_apart
-from ..stars.finding.sky import Frame
 from ..stars.maps import cut
+from ..stars.sky import Frame
 from .drawing import Painter
 from .engine.rounds import Rounds
 from .engine.scene import Pixels, Scene, Settings

@@ -15,8 +15,8 @@ from ..conventions import DETECTOR
 from ..exceptions import RCAWarning
 from ..io.exposure import Exposure, read_exposure
 from ..io.inputs import ImageSource, StarListSource
-from ..io.models.focal_plane import FocalPlane
 from ..io.star_list import load_table, read_star_list, rows_on_detector
+from ..model.focal_plane import FocalPlane
 from ..names import list_names, match_name
 from ..progress import progress
 

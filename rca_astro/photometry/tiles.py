@@ -9,10 +9,10 @@ from itertools import pairwise, product
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..numerics.forks import map_apart
 from ..progress import progress
-from ..solver.forks import map_apart
-from ..stars.finding.sky import Frame, infer_gain
 from ..stars.maps import cut
+from ..stars.sky import Frame, infer_gain
 from .drawing import FAINTEST_HALO, Painter
 from .engine.detection import saturated_stars
 from .engine.gain import lit_pixels

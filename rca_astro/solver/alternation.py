@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .weightmap import WeightMap
+from ..numerics.weightmap import WeightMap
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..conventions import FWHM_PER_SIGMA
-from .medians import SIGMA_PER_MAD, lower_quantile
+from ..numerics.medians import SIGMA_PER_MAD, lower_quantile
 
 _SAMPLE = 500  # stars enough for any figure that they all share
 _LEAST_REACH = 1.5  # pixels: a listed position may be rounded, or off by one

@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from .weightmap import WeightMap, region_of
+from ..numerics.weightmap import WeightMap, region_of
 
 #: Spatial scales as fractions of the field, each with the weakest harmonic that it keeps.
 _SPATIAL = (

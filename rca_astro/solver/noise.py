@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .medians import median
-from .nonnegative import nonnegative_fit
-from .sampling import without_dust
+from ..numerics.medians import median
+from ..numerics.nonnegative import nonnegative_fit
+from ..numerics.sampling import without_dust
 
 _CLIP = 3.5  # sigmas beyond which a pixel starts to lose its weight
 _FLOOR_IN_FIT = 0.5  # share of the accuracy floor that weighs pixels; see `Noise.for_fitting`

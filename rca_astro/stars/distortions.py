@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..conventions import FWHM_PER_SIGMA
-from ..solver.parallel import threads
-from .finding.detect import chunks
-from .finding.locus import intrinsic_scatter, nonlinear, shape_flags
+from ..numerics.parallel import threads
+from .detect import chunks
 from .flags import StarFlag
+from .locus import intrinsic_scatter, nonlinear, shape_flags
 
 # The least scatter in log(size) among stars. A PSF fitted to few follows them, and hides theirs.
 _LEAST_SCATTER, _SCATTER_OF_ONE = 0.002, 0.15

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from astropy.table import Row, Table
 
-from .finding import haloes
-from .finding.locus import WELL_MEASURED, intrinsic_scatter
+from . import haloes
 from .flags import StarFlag, usable
+from .locus import WELL_MEASURED, intrinsic_scatter
 
 _FEW = 3  # stars: more that agree with each other are hardly all galaxies
 _RIVAL_SIZE = 1.15  # times the stars' size: a source up to this wide might be the star instead

@@ -5,8 +5,8 @@ from __future__ import annotations
 import logging
 
 from ..io.exposure import Exposure
-from ..model.frame.astrometry import Astrometry
-from ..model.frame.preview import Preview
+from ..model.astrometry import Astrometry
+from ..model.preview import Preview
 
 logger = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..solver.parallel import threads
+from ..numerics.parallel import threads
 
 Result = TypeVar("Result")
 Rows: TypeAlias = "slice | np.ndarray"

@@ -18,13 +18,13 @@ from ..io.lists import ldac
 from ..io.lists.tables import as_floats, find_column, is_fits, match_column, read_table, table_of
 from ..io.pixels import native_float, sample, unwrap
 from ..io.star_list import read_star_list
-from ..model.frame.astrometry import Astrometry
+from ..model.astrometry import Astrometry
+from . import moments, selection
 from .checks import check_stamp_shape
 from .cutouts import recut
-from .finding import moments, selection
-from .finding.locus import Locus, find_locus, shape_flags
-from .finding.sky import Frame
 from .flags import StarFlag, count_flags, usable
+from .locus import Locus, find_locus, shape_flags
+from .sky import Frame
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import rca_astro as rca
 from rca_astro.cli import main
-from rca_astro.solver.parallel import usable_cores
+from rca_astro.numerics.parallel import usable_cores
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="the mishaps are POSIX signals")
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from rca_astro import PSFField
-from rca_astro.benchmark.experiments.verdicts import frames
-from rca_astro.benchmark.experiments.verdicts.trials import make_frame, size_error, trial
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.benchmark.experiments import verdict_frames as frames
+from rca_astro.benchmark.experiments.verdicts import make_frame, size_error, trial
+from rca_astro.numerics.weightmap import WeightMap
 
 
 @pytest.mark.parametrize(("width", "error"), [(0.0, 0.0), (0.2, 1 - 1 / 1.2**2)])

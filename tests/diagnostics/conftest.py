@@ -7,7 +7,7 @@ import pytest
 
 from rca_astro import PSFField, Stars
 from rca_astro.diagnostics.validation import validate
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 
 def gaussian(x, y, fwhm, size=0.0, e1=0.0, e2=0.0):

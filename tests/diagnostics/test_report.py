@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from rca_astro import FocalPlane, PSFField, RCAWarning, StarFlag
 from rca_astro.cli import main
 from rca_astro.diagnostics import plots, report
-from rca_astro.diagnostics.page import facts, sections
-from rca_astro.model.frame.preview import Preview
+from rca_astro.diagnostics import report_facts as facts
+from rca_astro.diagnostics import report_sections as sections
+from rca_astro.model.preview import Preview
 from rca_astro.model.wavefront import Wavefront
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 MARKUP = '<script>x</script><img src="a.png"> & $\\frac$'
 

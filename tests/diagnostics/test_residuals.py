@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rca_astro.diagnostics.evidence.checks import run_checks
+from rca_astro.diagnostics.checks import run_checks
 from rca_astro.diagnostics.residuals import Core, measure
 from rca_astro.diagnostics.shapes import adaptive_moments
 

@@ -8,7 +8,7 @@ import pytest
 
 import rca_astro as rca
 from rca_astro import RCAWarning, StarFlag
-from rca_astro.diagnostics.evidence.checks import robust_mean
+from rca_astro.diagnostics.checks import robust_mean
 from rca_astro.diagnostics.validation import validate
 from rca_astro.simulate import Telescope, simulate_stars
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from rca_astro import PSFField, RCAWarning, StarFlag
 from rca_astro.diagnostics.residuals import Core, measure
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 FRAME = {"image_shape": [1020, 1020]}
 

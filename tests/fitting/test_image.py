@@ -7,8 +7,8 @@ import pytest
 from scipy.spatial import KDTree
 
 from rca_astro import RCAWarning, StarFlag, Stars, find_stars, fit_image
-from rca_astro.benchmark.experiments.verdicts import frames as verdict_frames
-from rca_astro.benchmark.experiments.verdicts.trials import make_frame, size_error
+from rca_astro.benchmark.experiments import verdict_frames
+from rca_astro.benchmark.experiments.verdicts import make_frame, size_error
 from rca_astro.fitting.image import stars_and_surroundings
 from rca_astro.simulate import Telescope, simulate_exposure
 from rca_astro.stars.distortions import distortions

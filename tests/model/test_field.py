@@ -8,7 +8,7 @@ import pytest
 from astropy.table import Table
 
 from rca_astro import PSFField
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 Y, X = np.indices((15, 17)) - np.array([7, 8])[:, None, None]
 MEAN = np.exp(-(X**2 + Y**2) / 8)

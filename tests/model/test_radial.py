@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rca_astro import PSFField
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 
 def round_field(profile, factor):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rca_astro import RCAWarning
-from rca_astro.model.frame.reach import warn_if_far
+from rca_astro.model.reach import warn_if_far
 
 
 def test_only_positions_far_outside_the_image_are_warned_of():

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from rca_astro import PSFField
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 
 class Scope:

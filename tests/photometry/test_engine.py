@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 from scipy.interpolate import BSpline
 
+from rca_astro.numerics.sampling import Sampler
 from rca_astro.photometry.engine import detection, equations
 from rca_astro.photometry.engine.sky import Spline
 from rca_astro.photometry.engine.stamps import SLOPES, Plane, draw, pixelwise
-from rca_astro.solver.sampling import Sampler
 
 pytestmark = pytest.mark.parametrize("seed", range(3))
 

@@ -10,9 +10,9 @@ import pytest
 from astropy.table import Table
 
 from rca_astro import PSFField
+from rca_astro.numerics.forks import map_apart, meanwhile
+from rca_astro.numerics.parallel import usable_cores
 from rca_astro.simulate import Telescope, simulate_exposure
-from rca_astro.solver.forks import map_apart, meanwhile
-from rca_astro.solver.parallel import usable_cores
 
 needs_forks = pytest.mark.skipif(
     sys.platform != "linux" or usable_cores() < 2, reason="forks need Linux and two cores"
@@ -20,7 +20,7 @@ needs_forks = pytest.mark.skipif(
 START = """
 import os, signal, time
 import pytest
-from rca_astro.solver.forks import map_apart, meanwhile
+from rca_astro.numerics.forks import map_apart, meanwhile
 from rca_astro.startup import tune_process
 tune_process()
 """
@@ -64,7 +64,7 @@ def test_results_come_in_order_from_other_processes():
 @needs_forks
 def test_no_fork_is_made_while_a_thread_works():
     script = """
-    from rca_astro.solver.parallel import threads
+    from rca_astro.numerics.parallel import threads
     def job(_):
         with meanwhile(os.getpid) as result:
             return result() == os.getpid()
@@ -97,7 +97,7 @@ def test_threads_leave_a_fork_its_core_until_it_is_done():
 def test_the_helper_s_peaks_are_those_of_photutils_whole(other_layout):
     script = f"""
     import sys, numpy as np
-    from rca_astro.stars.finding import peaks
+    from rca_astro.stars import peaks
     if {other_layout}:
         peaks.import_module = lambda name: __import__(name.replace("peakfinder", "gone"))
     image = np.random.default_rng(0).random((40, 50))

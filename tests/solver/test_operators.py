@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
+from rca_astro.numerics.sampling import Sampler, flat_kernel, lanczos, psf_shape
 from rca_astro.solver.default.rings import RingBasis
 from rca_astro.solver.default.starblock import star_directions
-from rca_astro.solver.sampling import Sampler, flat_kernel, lanczos, psf_shape
 
 sides, seeds = st.integers(7, 16), st.integers(0, 2**16)
 

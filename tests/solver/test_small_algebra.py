@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
+from rca_astro.numerics.medians import lower_quantile, median, nan_median, robust_sigma
+from rca_astro.numerics.nonnegative import nonnegative_fit
+from rca_astro.numerics.weightmap import bumps
 from rca_astro.solver.default.sparsity import Features
-from rca_astro.solver.medians import lower_quantile, median, nan_median, robust_sigma
-from rca_astro.solver.nonnegative import nonnegative_fit
-from rca_astro.solver.weightmap import bumps
 
 seeds = st.integers(0, 2**16)
 

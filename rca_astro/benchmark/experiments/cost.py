@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from ...io.models.focal_plane import FocalPlane
 from ...model.field import PSFField
+from ...model.focal_plane import FocalPlane
 from ...progress import progress
 from ...simulate import SimulatedExposure, Telescope, simulate_exposure, simulate_stars
 from .. import methods, peers, scoring

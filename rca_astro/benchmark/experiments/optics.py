@@ -14,11 +14,11 @@ from ...model.field import PSFField
 from ...model.optics import Optics
 from ...simulate import Telescope, simulate_stars
 from ...simulate.optics import NOLL, STRUT_ANGLE
+from ...solver.estimates import first_estimates, observations
 from ...solver.optical import imaging, likelihood
 from ...solver.optical.grid import sample
 from ...solver.optical.stars import StarFits
 from ...stars.container import Stars
-from ...stars.estimates import first_estimates, observations
 from .. import scoring
 from ..results import Result
 from ..trials import Bench, Row

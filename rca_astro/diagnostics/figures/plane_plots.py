@@ -14,7 +14,7 @@ from .drawing import WIDTH, canvas, centre, core, extent, grid, has_stars, show_
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ...io.models.focal_plane import FocalPlane
+    from ...model.focal_plane import FocalPlane
 
 _PER_ROW = 6
 _MAP_POINTS = 600  # at which the FWHM is measured, on all the detectors together

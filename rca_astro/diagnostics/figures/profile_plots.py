@@ -10,7 +10,7 @@ from ...model.field import PSFField
 from ...model.interpolation import interpolate
 from ...model.wings import wings_of
 from ...model.wings.whole import encircled_total, wide_psf
-from ..evidence.checks import MIN_GROUP, robust_mean, shape_residuals, slices
+from ..checks import MIN_GROUP, robust_mean, shape_residuals, slices
 from ..validation import held_out_table
 from .drawing import canvas, centre
 

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.table import Table
 
 from ...model.field import PSFField
-from ..evidence.checks import MIN_GROUP, TOLERANCE, robust_mean, shape_residuals, slices
+from ..checks import MIN_GROUP, TOLERANCE, robust_mean, shape_residuals, slices
 from ..residuals import SHAPES
 from ..rho import rho_statistics
 from ..validation import held_out_table

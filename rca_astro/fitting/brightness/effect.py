@@ -9,8 +9,8 @@ from astropy.table import Table
 
 from ...model.brightness import Brightness
 from ...model.field import PSFField
+from ...numerics.parallel import blocks
 from ...photometry.starfit import fit_stars
-from ...solver.parallel import blocks
 from ...stars.container import Stars
 from ...stars.flags import StarFlag, usable
 from .patterns import N_PATTERNS, patterns

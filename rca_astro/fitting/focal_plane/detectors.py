@@ -20,7 +20,7 @@ from ...io.images import layout
 from ...io.images.frame import open_frame
 from ...io.lists import ldac
 from ...io.star_list import load_table, rows_on_detector
-from ...model.frame.astrometry import WCSTable, celestial_wcs
+from ...model.astrometry import WCSTable, celestial_wcs
 from ...names import list_names, match_name
 from ...stars.container import Stars
 

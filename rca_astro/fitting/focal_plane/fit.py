@@ -16,12 +16,12 @@ from ...conventions import DETECTOR
 from ...diagnostics.verdict import untested
 from ...exceptions import RCAWarning
 from ...io.inputs import ImageSource
-from ...io.models.focal_plane import FocalPlane
 from ...limits import check_star_count
 from ...model.field import PSFField
+from ...model.focal_plane import FocalPlane
 from ...names import list_names
+from ...numerics.parallel import one_blas_thread
 from ...progress import progress
-from ...solver.parallel import one_blas_thread
 from ...stars.container import Stars
 from ...stars.flags import count_flags, log_star_count
 from ..image import fit_faint_psf, fit_image, make_fitter, stars_and_surroundings

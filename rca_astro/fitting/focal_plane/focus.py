@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...numerics.weightmap import WeightMap, bumps
 from ...solver.alternation import Observations, Solution
-from ...solver.weightmap import WeightMap, bumps
 from ..rca import RCA
 
 _FEWEST_EXPOSURES = 3  # two lie on one scale whatever their PSFs

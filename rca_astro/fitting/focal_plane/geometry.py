@@ -16,8 +16,8 @@ from ...io.fits_file import lenient, text
 from ...model.field import PSFField
 from ...model.wavefront import Wavefront
 from ...names import list_names, match_name
-from ...solver.optical.pupil import FOCUS, cell_centres, zernikes
-from ...solver.weightmap import WeightMap, bumps
+from ...numerics.pupil import FOCUS, cell_centres, zernikes
+from ...numerics.weightmap import WeightMap, bumps
 from .detectors import Detector
 
 _MOST_SKEW = 0.15  # what a quarter turn or a flip may leave of a detector's rotation and scale

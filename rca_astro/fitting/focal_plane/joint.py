@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from ...conventions import DETECTOR
-from ...diagnostics.evidence.rejected import rejected_rows
+from ...diagnostics.rejected import rejected_rows
 from ...stars.checks import check_stamp_shape
 from ...stars.container import Stars
 from ...stars.cutouts import recut

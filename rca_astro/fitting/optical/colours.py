@@ -13,10 +13,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ...model.spectra import Spectra
+from ...numerics.weightmap import WeightMap, bumps
 from ...solver.alternation import Observations, Solution
 from ...solver.harmonics import Dictionary
 from ...solver.optical.eigen import Samples, principal
-from ...solver.weightmap import WeightMap, bumps
 from .tables import Fit, FreeForm, SEDs, wavelength_table
 
 #: About how much the PSF changes, in relative rms, for a unit of each Legendre moment over a band

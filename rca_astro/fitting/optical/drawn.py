@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
+from ...numerics.parallel import blocks
 from ...solver.alternation import Observations, Solution
 from ...solver.optical.grid import Grid
 from ...solver.optical.stars import StarFits
-from ...solver.parallel import blocks
 from .tables import SEDs
 
 _MARGIN = 2  # pixels around a PSF's image: room for a star's offset

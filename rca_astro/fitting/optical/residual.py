@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...numerics.weightmap import WeightMap
 from ...solver.alternation import Solution
 from ...solver.optical.grid import Grid, sample
 from ...solver.optical.stars import StarFits
-from ...solver.weightmap import WeightMap
 from .drawn import Drawer
 from .tables import Fit, FreeForm, side_by_side
 

@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ...numerics.weightmap import WeightMap
 from ...solver.alternation import Observations, Solution
-from ...solver.weightmap import WeightMap
 
 #: Wavelengths in nm, and each usable star's (n_stars, n_wavelengths) share of photons.
 SEDs: TypeAlias = tuple[np.ndarray, np.ndarray]

@@ -12,18 +12,18 @@ from ...conventions import DETECTOR
 from ...model.optics import Optics
 from ...model.spectra import Spectra
 from ...model.wavefront import Wavefront
+from ...numerics.parallel import Mapper, threads
+from ...numerics.pupil import rebinning, turned
+from ...numerics.sampling import psf_shape
+from ...numerics.weightmap import WeightMap
 from ...progress import progress
 from ...solver.alternation import Observations, Solution, alternate
 from ...solver.optical import band, eigen
 from ...solver.optical.imaging import BLUR, CAMERA, IPC, ROTATION, SCALE, Imager, Telescope
 from ...solver.optical.likelihood import Drawing
-from ...solver.optical.pupil import rebinning, turned
 from ...solver.optical.retrieval import brightest, retrieve
 from ...solver.optical.stars import StarFits
 from ...solver.optical.steps import OpticalSteps
-from ...solver.parallel import Mapper, threads
-from ...solver.sampling import psf_shape
-from ...solver.weightmap import WeightMap
 from .tables import SEDs, wavelength_table
 
 _MOST_STARS = 8000  # bounds the memory; fainter ones are left to the free-form components

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model.wings.rings import N_RINGS, Core, Rings
-from ...solver.medians import nan_median
+from ...numerics.medians import nan_median
 
 _SECTORS = 12
 _MASK_NOISE, _MASK_OWN = 2.0, 0.3  # a neighbour is masked above these times the noise and the star

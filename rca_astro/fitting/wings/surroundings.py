@@ -9,11 +9,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...stars.container import Stars
-from ...stars.finding.filters import patches
-from ...stars.finding.search import Search
-from ...stars.finding.sky import Frame
+from ...stars.filters import patches
 from ...stars.flags import StarFlag, usable
 from ...stars.maps import cut, pixels_at
+from ...stars.search import Search
+from ...stars.sky import Frame
 
 WIDEST = 300  # pixels from a star
 _DENSE = 32  # pixels: further out, rings keep as many samples as they have here

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...solver.medians import median, robust_sigma
+from ...numerics.medians import median, robust_sigma
 
 _PHASES = tuple(np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1))
 

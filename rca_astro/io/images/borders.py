@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...solver.medians import nan_median, robust_sigma
+from ...numerics.medians import nan_median, robust_sigma
 from ..fits_file import text
 from ..pixels import sample
 

@@ -12,7 +12,7 @@ import numpy as np
 from astropy import units as u
 from astropy.io import fits
 
-from ...model.frame.astrometry import WCSTable
+from ...model.astrometry import WCSTable
 from ...names import list_names
 from ..astrometry import wcs_tables
 from ..fits_file import (

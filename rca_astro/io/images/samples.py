@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...solver.medians import robust_sigma
+from ...numerics.medians import robust_sigma
 from ..pixels import sample, sample_index
 
 Places = tuple[np.ndarray, np.ndarray]  # rows and columns

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from astropy.io import fits
 
-from ...solver.medians import robust_sigma
+from ...numerics.medians import robust_sigma
 from ..findings import Findings
 from ..fits_file import number
 from ..pixels import sample

@@ -26,7 +26,7 @@ from .psfex_file import psfex_hdus
 
 if TYPE_CHECKING:
     from ...model.field import PSFField
-    from .focal_plane import FocalPlane
+    from ...model.focal_plane import FocalPlane
 
 logger = logging.getLogger(__name__)
 

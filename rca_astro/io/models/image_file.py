@@ -9,8 +9,8 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import ArrayLike
 
-from ...model.frame.sky import Position, pixel_position
 from ...model.products.drawing import Size
+from ...model.sky_coordinates import Position, pixel_position
 
 if TYPE_CHECKING:
     from ...model.field import PSFField

@@ -24,10 +24,10 @@ FORMAT_VERSION = 2
 #: Each attribute of a field that is stored as a part: its extensions' prefix, and its class.
 #: A class is imported only for a file that holds it, which keeps the commands quick to start.
 _PARTS = {
-    "weight_map": ("WEIGHT", "solver.weightmap:WeightMap"),
-    "shape_errors": ("ERROR", "solver.weightmap:WeightMap"),
-    "astrometry": ("WCS", "model.frame.astrometry:Astrometry"),
-    "preview": ("PREVIEW", "model.frame.preview:Preview"),
+    "weight_map": ("WEIGHT", "numerics.weightmap:WeightMap"),
+    "shape_errors": ("ERROR", "numerics.weightmap:WeightMap"),
+    "astrometry": ("WCS", "model.astrometry:Astrometry"),
+    "preview": ("PREVIEW", "model.preview:Preview"),
     "wings": ("WINGS", "model.wings:Wings"),
     "brightness": ("BRIGHTNESS", "model.brightness:Brightness"),
     "spectra": ("SPECTRA", "model.spectra:Spectra"),

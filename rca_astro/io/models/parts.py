@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from astropy.io import fits
 
-from ...solver.weightmap import WeightMap
+from ...numerics.weightmap import WeightMap
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance

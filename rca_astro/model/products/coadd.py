@@ -10,11 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...limits import MAX_OVERSAMPLING
-from ...solver.sampling import lanczos
-from ...solver.weightmap import WeightMap
+from ...numerics.sampling import lanczos
+from ...numerics.weightmap import WeightMap
 from ..field import PSFField
-from ..frame.sky import Position, distance_outside, jacobian, pixel_position, require_wcs, to_pixels
 from ..sampled import fitted_shape, require_scalars
+from ..sky_coordinates import (
+    Position,
+    distance_outside,
+    jacobian,
+    pixel_position,
+    require_wcs,
+    to_pixels,
+)
 from .drawing import FinePSF
 from .resampling import RESAMPLINGS, Resampling
 

@@ -12,10 +12,10 @@ from numpy import fft
 from numpy.typing import ArrayLike
 
 from ...exceptions import RCAWarning
-from ...solver.sampling import LANCZOS_ORDER, lanczos
-from ..frame.sky import in_pixels
+from ...numerics.sampling import LANCZOS_ORDER, lanczos
 from ..interpolation import interpolate
 from ..sampled import require_scalars
+from ..sky_coordinates import in_pixels
 from ..wings.whole import wide_psf
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 from astropy import units as u
 
 from ...conventions import FWHM_PER_SIGMA
-from ..frame.sky import distance_outside, in_pixels, jacobian, to_pixels
+from ..sky_coordinates import distance_outside, in_pixels, jacobian, to_pixels
 from .drawing import FinePSF
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ...conventions import FWHM_PER_SIGMA
-from ...stars.finding.filters import patches
+from ...stars.filters import patches
 from ...stars.maps import cut
 from .scene import Scene
 from .shapes import Shapes

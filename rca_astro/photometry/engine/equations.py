@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ...solver.sampling import products
+from ...numerics.sampling import products
 from .stamps import blocks
 
 _SKY_DAMPING = 1e-5  # of a typical spline's weight: one that reaches no pixel stays as it is

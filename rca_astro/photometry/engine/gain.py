@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...solver.sampling import products
+from ...numerics.sampling import products
 from .scene import Scene
 from .stamps import Plane
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...solver.sampling import products
+from ...numerics.sampling import products
 from . import noise
 from .stamps import SLOPES, draw
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...solver.sampling import LANCZOS_ORDER, lanczos, windows, without_dust
+from ...numerics.sampling import LANCZOS_ORDER, lanczos, windows, without_dust
 
 SLOPES = ((1, 0), (0, 1))  # the orders of the derivatives in x and in y
 _STEPS = 8192  # tabulated shifts in one sample: their rounding is below the kernel's own ripple

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...conventions import FWHM_PER_SIGMA
-from ..parallel import Mapper
+from ...numerics.parallel import Mapper
 from .priors import Priors
 from .rings import RingBasis
 from .sparsity import FIRST_ORDERS, Posterior, WaveletPrior, orders_needed

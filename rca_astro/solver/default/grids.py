@@ -7,10 +7,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...numerics.sampling import flat_kernel, pixel_kernel, psf_shape
 from ..alternation import Observations
-from ..large_stamps.binning import bin_size, binned
-from ..large_stamps.outskirts import Outskirts, cores, stack_outskirts
-from ..sampling import flat_kernel, pixel_kernel, psf_shape
+from ..binning import bin_size, binned
+from ..outskirts import Outskirts, cores, stack_outskirts
 from .components import Components
 from .priors import Priors
 from .rings import RingBasis

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...numerics.parallel import Mapper
 from ..harmonics import Dictionary
-from ..parallel import Mapper
 from .components import Components
 from .sparsity import FIRST_ORDERS
 

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from numpy import fft
 
-from ..sampling import pixel_kernel, without_dust
+from ...numerics.sampling import pixel_kernel, without_dust
 
 MAX_ORDERS = 64  # enough for diffraction spikes across a stamp
 _ORDERS_PER_RADIAN = 0.7  # of phase at the rim; higher orders live only in the corners

@@ -12,7 +12,7 @@ from itertools import product
 
 import numpy as np
 
-from ..sampling import without_dust
+from ...numerics.sampling import without_dust
 from .priors import Priors
 from .rings import SCALES, RingBasis
 

@@ -10,12 +10,12 @@ import copy
 
 import numpy as np
 
+from ...numerics.parallel import blocks
+from ...numerics.sampling import Sampler, derivative_matrix, flat_kernel, products
 from ..alternation import Observations
 from ..first_guess import position_reach
-from ..large_stamps.outskirts import central
 from ..noise import Noise, pixel_trust
-from ..parallel import blocks
-from ..sampling import Sampler, derivative_matrix, flat_kernel, products
+from ..outskirts import central
 from .rings import RingBasis
 
 FLUX, X, Y, SKY = range(4)

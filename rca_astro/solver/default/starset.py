@@ -11,9 +11,9 @@ from typing import TypeVar
 import numpy as np
 
 from ...conventions import FWHM_PER_SIGMA
+from ...numerics.parallel import Mapper, blocks
 from ..alternation import Observations
 from ..noise import Noise, correlation, psf_correlation, sky_variance, star_trust
-from ..parallel import Mapper, blocks
 from .priors import Priors
 from .rings import RingBasis
 from .starblock import StarBlock

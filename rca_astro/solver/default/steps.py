@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...numerics.parallel import Mapper, threads
 from ..alternation import Observations, Solution, alternate_until
 from ..harmonics import Dictionary
-from ..parallel import Mapper, threads
 from . import proof
 from .components import Components
 from .grids import Grids

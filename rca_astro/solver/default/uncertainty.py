@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...numerics.weightmap import WeightMap
 from ..moments import shape_gradients
-from ..weightmap import WeightMap
 from .components import Components
 from .weights import Weights
 

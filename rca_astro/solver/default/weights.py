@@ -11,8 +11,8 @@ import copy
 
 import numpy as np
 
+from ...numerics.parallel import Mapper
 from ..harmonics import Dictionary
-from ..parallel import Mapper
 from ..regression import Regression, learn_levels
 from ..seams import with_seams
 from .priors import Priors

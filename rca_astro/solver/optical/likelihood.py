@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import Mapper
+from ...numerics.parallel import Mapper
 from .band import gauss_nodes, interpolation, node_count
 from .imaging import Detail, Imager, Telescope
 from .stars import StarFits

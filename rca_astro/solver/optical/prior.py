@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...numerics.pupil import FOCUS, last_of_order, noll_orders
 from .imaging import BLUR, CAMERA, IPC, ROTATION
-from .pupil import FOCUS, last_of_order, noll_orders
 
 HIGHEST_ORDER = 10
 #: One-sigma ranges of the camera's parameters about what was given; see `imaging`. Those of the

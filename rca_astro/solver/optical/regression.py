@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg import lapack
 
+from ...numerics.weightmap import WeightMap, bumps
 from ..harmonics import Dictionary
-from ..weightmap import WeightMap, bumps
 from .imaging import CAMERA, ROTATION
 from .prior import ZernikePrior
 

@@ -6,8 +6,8 @@ import logging
 
 import numpy as np
 
+from ...numerics.parallel import Mapper
 from ..alternation import Observations
-from ..parallel import Mapper
 from .imaging import ROTATION
 from .likelihood import Drawing
 from .prior import camera_variances

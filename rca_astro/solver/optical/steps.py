@@ -11,13 +11,13 @@ import logging
 
 import numpy as np
 
+from ...numerics.parallel import Mapper
+from ...numerics.pupil import FOCUS, last_of_order, noll_orders
 from ..alternation import Solution, alternate
-from ..parallel import Mapper
 from . import likelihood
 from .imaging import CAMERA
 from .likelihood import Drawing
 from .prior import HIGHEST_ORDER, camera_limits
-from .pupil import FOCUS, last_of_order, noll_orders
 from .regression import Posterior, ZernikeField
 from .stars import StarFits
 

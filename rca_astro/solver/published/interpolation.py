@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from ..weightmap import WeightMap, bumps
+from ...numerics.weightmap import WeightMap, bumps
 
 _N_SCALES = 8
 _RIDGES = np.geomspace(1e-7, 1e3, 21)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..sampling import Sampler
+from ...numerics.sampling import Sampler
 
 
 def combine(weights: np.ndarray, images: np.ndarray) -> np.ndarray:

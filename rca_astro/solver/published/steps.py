@@ -8,8 +8,8 @@ from math import prod
 import numpy as np
 
 from ...conventions import FWHM_PER_SIGMA
+from ...numerics.sampling import Sampler, psf_shape
 from ..alternation import Observations, Solution
-from ..sampling import Sampler, psf_shape
 from .components import solve_components
 from .interpolation import axis_scales, interpolate
 from .misfit import Misfit, combine

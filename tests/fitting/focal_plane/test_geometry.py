@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rca_astro import PSFField, RCAWarning
 from rca_astro.fitting.focal_plane.detectors import Detector
 from rca_astro.fitting.focal_plane.geometry import Placement, detector_field, place
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 MOUNTINGS = [
     np.diag([x, y]) @ swap for x in (1, -1) for y in (1, -1) for swap in (np.eye(2), 1 - np.eye(2))

@@ -6,7 +6,7 @@ from rca_astro.benchmark import score
 from rca_astro.benchmark.experiments.optics import optics_of
 from rca_astro.fitting.optical.wavefronts import OpticalFit
 from rca_astro.simulate import Telescope, simulate_stars
-from rca_astro.stars.estimates import first_estimates, observations
+from rca_astro.solver.estimates import first_estimates, observations
 
 TELESCOPE = Telescope(seed=1, band=(700, 850), strut_width=0.04, local_error=0)
 OPTICS = optics_of(TELESCOPE)

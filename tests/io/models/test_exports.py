@@ -16,7 +16,7 @@ from rca_astro import RCAPSF, FocalPlane, PSFField, RCAWarning
 from rca_astro.fitting.focal_plane.detectors import open_detectors
 from rca_astro.io.models.exports import write_focal_plane_psfex
 from rca_astro.model.spectra import Spectra
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 PLACES = [(12.3, 68.6), (105.6, 11.2), (60.5, 40.4), (101.9, 66.0)]
 Y, X = np.indices((80, 120))

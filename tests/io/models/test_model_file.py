@@ -17,13 +17,13 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 from rca_astro import PSFField
 from rca_astro.io.models.encoding import json_to_hdu
+from rca_astro.model.astrometry import Astrometry
 from rca_astro.model.brightness import Brightness
-from rca_astro.model.frame.astrometry import Astrometry
-from rca_astro.model.frame.preview import Preview
+from rca_astro.model.preview import Preview
 from rca_astro.model.spectra import Spectra
 from rca_astro.model.wavefront import Wavefront
 from rca_astro.model.wings import Wings
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 VERSION_1 = Path(__file__).parent / "data" / "model_v1.fits"
 VERSION_2 = VERSION_1.with_name("model_v2.fits.gz")

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from rca_astro.io.models.encoding import json_from_hdu, json_to_hdu
 from rca_astro.io.models.parts import part_from_hdus, part_to_hdus
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 
 @dataclass(frozen=True)

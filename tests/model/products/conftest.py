@@ -6,7 +6,7 @@ from astropy.wcs import WCS
 from scipy.special import erf
 
 from rca_astro import PSFField
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 
 class Gaussians:

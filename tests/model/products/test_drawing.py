@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from rca_astro import RCAPSF, RCAWarning
 from rca_astro.model.wings import wings_of
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 SIGMA = (0.8, 1.1)
 

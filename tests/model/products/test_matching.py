@@ -11,8 +11,8 @@ from scipy.signal import convolve
 
 from rca_astro import RCAWarning
 from rca_astro.model.products.convolution import convolve as vary
+from rca_astro.numerics.weightmap import WeightMap
 from rca_astro.simulate import Telescope
-from rca_astro.solver.weightmap import WeightMap
 
 STEPS = np.arange(-10.0, 11)
 

@@ -13,7 +13,7 @@ from rca_astro import RCAPSF, PSFField
 from rca_astro.model.brightness import Brightness
 from rca_astro.model.wings import wings_of
 from rca_astro.model.wings.halo import spike_contrast
-from rca_astro.solver.weightmap import WeightMap
+from rca_astro.numerics.weightmap import WeightMap
 
 CORE = 2.5  # pixels
 STEPS = np.arange(-24, 25) / 2

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from rca_astro import Optics
+from rca_astro.numerics.pupil import zernikes
 from rca_astro.solver.optical import band, eigen
 from rca_astro.solver.optical.grid import Grid, sample
 from rca_astro.solver.optical.imaging import BLUR, CAMERA, IPC, Detail, Imager, Telescope
-from rca_astro.solver.optical.pupil import zernikes
 from rca_astro.solver.optical.steps import twin_signs
 
 OPTICS = Optics(1.2, 0.1, [600, 800], 0.3, struts=3, strut_width=0.04, strut_angle=20)

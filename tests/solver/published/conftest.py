@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from rca_astro.numerics.sampling import Sampler, psf_shape
 from rca_astro.solver.published.misfit import Misfit
-from rca_astro.solver.sampling import Sampler, psf_shape
 
 
 @pytest.fixture(scope="session")

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from rca_astro import RCA, PSFField, Stars
 from rca_astro.diagnostics.shapes import adaptive_moments
+from rca_astro.solver.estimates import first_estimates, observations
 from rca_astro.solver.published import VARIANTS, PublishedSteps
 from rca_astro.solver.published.misfit import combine
 from rca_astro.solver.published.steps import MAX_STARS
-from rca_astro.stars.estimates import first_estimates, observations
 
 ELSEWHERE = np.random.default_rng(9).uniform(50, 950, (40, 2))
 

@@ -1,1 +1,0 @@
-"""The verdict itself, measured on small frames whose true PSF is known."""

@@ -1,0 +1,245 @@
+"""The errors that groups of held-out stars share.
+
+Real stars scatter about any PSF model, so chi-square can neither acquit nor convict one. What
+convicts is an error that the stars of a group share: those of one region, brightness, sub-pixel
+phase or colour. Noise and star-to-star scatter average out of it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from astropy.table import Table
+from scipy import special
+
+from ..conventions import DETECTOR
+from ..numerics.medians import median
+from . import regions
+from .residuals import SHAPES
+
+#: The shared error that is let pass however well it is measured.
+TOLERANCE = {"size": 0.03, "e1": 0.015, "e2": 0.015, "pattern": 0.04}
+STEP_TOLERANCE = 0.05  # the same, for a step in size: each side is off by half of it
+SIGMAS = 4.0  # a few hundred checks are made, and chance should fail none
+MIN_GROUP = 8  # fewer stars give no trustworthy error bar
+#: Of the stars, in a group that is sought out. Among many stars, a few blends fall by chance on one
+#: of the countless thinner strips.
+_LEAST_SHARE = 0.05
+_MIN_SIDE = 6  # stars on either side of a step
+_MIN_MISSES = 4  # more stars off than right, which a few blends would not give
+_USUAL_SCATTER = 0.01  # a larger one is believed only as far as the stars show it
+_MAD = 0.6745  # the median absolute value of a unit Gaussian
+_T_SCALE = 0.54  # the squared scale that Student's t with 2 degrees finds for a unit Gaussian
+_SETTLED = 0.01  # of its error: a mean that moves by less has converged
+
+_FAINT = "faint stars"
+_COLUMNS = ("quantity", "against", "group", "n_stars", "value", "error", "limit")
+Group = tuple[str, str, np.ndarray]  # what it is chosen by, its name, its rows
+
+
+def slices(values: np.ndarray, count: int) -> list[np.ndarray]:
+    """Rows in `count` runs of rising `values`, of equal length."""
+    return np.array_split(np.argsort(values, kind="stable"), count)
+
+
+def positions(table: Table) -> np.ndarray:
+    """(n, 2) x and y of a table's rows."""
+    return np.c_[table["x"], table["y"]].astype(float)
+
+
+def shape_residuals(table: Table, name: str) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each star's residual, its error with the star-to-star scatter added, and that scatter.
+
+    The scatter is the likeliest under Student's t, so that it rests on the stars that are bright
+    enough to show it, and a few blends do not set it.
+    """
+    values, errors = np.asarray(table[f"d{name}"]), np.asarray(table[f"d{name}_error"])
+    trials = np.r_[0, np.geomspace(1e-3, 1, 61)]
+    scale = _T_SCALE * (errors**2 + trials[:, None] ** 2) + 1e-18
+    squares = (values - robust_mean(values, np.maximum(errors, 1e-9))[0]) ** 2
+    misfit = np.sum(np.log(scale) + 3 * np.log1p(squares / (2 * scale)), 1)
+    scatter = trials[np.argmin(misfit + 2 * np.log1p(trials / _USUAL_SCATTER))]
+    return values, np.maximum(np.hypot(errors, scatter), 1e-9), float(scatter)
+
+
+def robust_weights(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Inverse variances that give little say to blends and other strays."""
+    mean = median(values)
+    # The group may scatter more than `errors` say; Student's t with 4 degrees does the rest.
+    variance = (errors * max(float(median(np.abs(values - mean) / errors)) / _MAD, 1.0)) ** 2
+    for _ in range(8):
+        weights = 1 / (variance + (values - mean) ** 2 / 4)
+        last, mean = mean, weights @ values / (total := weights.sum())
+        if (mean - last) ** 2 * total < _SETTLED**2:
+            break
+    return weights
+
+
+def robust_mean(values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
+    """The weighted mean, blends and other strays aside, and its standard error."""
+    weights = robust_weights(values, errors)
+    return float(weights @ values / weights.sum()), float(weights.sum() ** -0.5)
+
+
+def pattern_weights(patterns: np.ndarray) -> np.ndarray:
+    """Weights that let neither a faint star nor an odd one dominate a stack of residuals."""
+    power = np.sum(patterns.astype(float) ** 2, (1, 2))
+    return 1 / (power + np.quantile(power, 0.25) + 1e-18)
+
+
+def _regions(xy: np.ndarray) -> Iterator[Group]:
+    x, y = xy.T
+    for nx, ny in ((2, 1), (1, 2), (2, 2), (3, 3), (5, 5)):
+        if len(xy) < nx * ny * (MIN_GROUP - 1):
+            break
+        for column in slices(x, nx):
+            for rows in (column[cell] for cell in slices(y[column], ny)):
+                yield "position", f"stars around {regions.point(np.median(xy[rows], 0))}", rows
+    radius = np.hypot(*((v - np.median(v)) / (np.ptp(v) or 1) for v in (x, y)))
+    inner, _, outer = slices(radius, 3)
+    yield "position", "stars in the middle of the field", inner
+    yield "position", "stars at the edge of the field", outer
+
+
+def _groups(table: Table, coordinates: Iterable[str]) -> Iterator[Group]:
+    xy = positions(table)
+    yield "all", "the stars", np.arange(len(table))
+    yield from _regions(xy)
+    phase = np.hypot(*(xy - np.round(xy)).T)
+    ranked = {"phase": (phase, "stars near a pixel's centre", "stars near a pixel's corner")}
+    # Among stars of like brightness, the fitted flux would only sort them by their misfit.
+    if np.quantile(table["flux"], 0.9) > 2 * np.quantile(table["flux"], 0.1):
+        ranked["flux"] = table["flux"], _FAINT, "bright stars"
+    for name in coordinates:
+        if name == DETECTOR:
+            for label in np.unique(table[name]):
+                yield name, f"stars of detector {label:g}", np.flatnonzero(table[name] == label)
+        else:
+            ranked[name] = table[name], f"stars of low {name}", f"stars of high {name}"
+    for against, (values, low, high) in ranked.items():
+        for count in (2, 4, 10):
+            runs = slices(np.asarray(values), count)
+            yield against, low, runs[0]
+            yield against, high, runs[-1]
+
+
+def _run_means(
+    values: np.ndarray, errors: np.ndarray, sweeps: np.ndarray, shortest: int
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """For runs of rising length: the mean and its variance, by sweep and by first row."""
+    # Clipped, so that the search is not drawn to a single blend.
+    reach = np.hypot(2 * TOLERANCE["size"], 2 * errors)
+    weights = regions.running_sums(errors[sweeps] ** -2)
+    running = regions.running_sums((values.clip(-reach, reach) / errors**2)[sweeps])
+    length = shortest
+    while 2 * length <= len(values):
+        weight = np.maximum(weights[:, length:] - weights[:, :-length], 1e-9)
+        yield length, (running[:, length:] - running[:, :-length]) / weight, 1 / weight
+        length += length // 2
+
+
+def _worst_regions(xy: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Iterator[Group]:
+    """Of each number of stars, the strip and the box whose size is furthest off."""
+    shortest = max(MIN_GROUP, int(_LEAST_SHARE * len(values)))
+    for sweeps, starts in ((regions.straight_sweeps(xy), None), (regions.outward_sweeps(xy), 1)):
+        for length, mean, variance in _run_means(values, errors, sweeps, shortest):
+            excess = (mean**2 / (TOLERANCE["size"] ** 2 + SIGMAS**2 * variance))[:, :starts]
+            sweep, first = np.unravel_index(excess.argmax(), excess.shape)
+            rows = sweeps[sweep, first : first + length]
+            yield "region", f"stars {regions.place(xy[rows])}", rows
+
+
+def _worst_steps(
+    xy: np.ndarray, values: np.ndarray, errors: np.ndarray
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Of each number of stars, the line across which the size steps most, and its two sides.
+
+    A smooth model that meets a seam is too large on one side and too small on the other.
+    """
+    sweeps = regions.straight_sweeps(xy)
+    shortest = max(_MIN_SIDE, int(_LEAST_SHARE * len(values)))
+    for length, mean, variance in _run_means(values, errors, sweeps, shortest):
+        step = mean[:, length:] - mean[:, :-length]
+        noise = variance[:, length:] + variance[:, :-length]
+        excess = step**2 / (STEP_TOLERANCE**2 + SIGMAS**2 * noise)
+        sweep, first = np.unravel_index(excess.argmax(), excess.shape)
+        before, after = sweeps[sweep, first : first + 2 * length].reshape(2, length)
+        dx, dy = regions.DIRECTIONS[sweep]
+        through = (xy[before[-1]] + xy[after[0]]) / 2
+        ends = regions.line(xy[np.r_[before, after]], through, np.array([-dy, dx]))
+        yield f"stars on the two sides of the line {ends}", before, after
+
+
+def run_checks(
+    table: Table, patterns: np.ndarray, coordinates: Iterable[str], detectors: int = 1
+) -> Table:
+    """One row for each quantity in each group: the shared error, and the limit it is held to.
+
+    So many `detectors` together get the chance of a false alarm that one image has.
+    """
+    shapes = {name: shape_residuals(table, name)[:2] for name in SHAPES}
+    weights = pattern_weights(patterns)
+    weighted = patterns.reshape(len(table), -1) * weights[:, None]
+    # Products of two different stars' residuals hold no noise bias.
+    products = weighted @ weighted.T
+    np.fill_diagonal(products, 0)
+    # The error bars are themselves measured on these stars.
+    sigmas = -special.stdtrit(max(len(table) - 1, 1), special.ndtr(-SIGMAS) / detectors)
+
+    def shared(name: str, members: np.ndarray) -> tuple[float, float, float]:
+        mean, error = robust_mean(*(column[members] for column in shapes[name]))
+        return mean, error, np.hypot(TOLERANCE[name], sigmas * error)
+
+    def shared_pattern(members: np.ndarray) -> tuple[float, float, float]:
+        pairs = products[np.ix_(members, members)]
+        total = weights[members].sum() ** 2 - np.sum(weights[members] ** 2)
+        power, spread = max(pairs.sum() / total, 0.0), np.sqrt(2 * np.sum(pairs**2)) / total
+        value, error = np.sqrt(power), np.sqrt(power + spread) - np.sqrt(power)
+        return value, error, np.sqrt(TOLERANCE["pattern"] ** 2 + sigmas * spread)
+
+    rows = []
+    for against, group, members in _groups(table, coordinates):
+        if len(members) >= MIN_GROUP:
+            label = (against, group, len(members))
+            for name in SHAPES:
+                value, error, limit = shared(name, members)
+                if (name, group) == ("size", _FAINT) and value > 0:
+                    # Selection cannot tell blends and galaxies that are within a star's own error
+                    limit = np.hypot(limit, np.median(shapes[name][1][members]))
+                rows.append((name, *label, value, error, limit))
+            rows.append(("pattern", *label, *shared_pattern(members)))
+    xy = positions(table)
+    for against, group, members in _worst_regions(xy, *shapes["size"]):
+        rows.append(("size", against, group, len(members), *shared("size", members)))
+    for group, before, after in _worst_steps(xy, *shapes["size"]):
+        (low, low_error, _), (high, high_error, _) = shared("size", before), shared("size", after)
+        error = np.hypot(low_error, high_error)
+        limit = np.hypot(STEP_TOLERANCE, sigmas * error)
+        rows.append(("size", "seam", group, 2 * len(before), abs(high - low), error, limit))
+    return Table(rows=rows or None, names=_COLUMNS, dtype=(str,) * 3 + (int,) + (float,) * 3)
+
+
+def worst_misses(table: Table, allowed: float) -> tuple[Table, float]:
+    """The stars of the strip or box where most are off in size by over `allowed`, either way.
+
+    Along a seam their errors cancel, so that no group shows them. There is no row unless they
+    stand out from the stars elsewhere. The second result is the chance that they would by accident.
+    """
+    size, error = np.abs(np.asarray(table["dsize"])), np.asarray(table["dsize_error"])
+    miss, agree = size > allowed + 2 * error, size + error < allowed
+    xy, gains = positions(table), 1.0 * miss - agree
+    searches = (regions.straight_sweeps(xy), False), (regions.outward_sweeps(xy), True)
+    run = max((regions.best_run(gains, *one) for one in searches), key=lambda run: gains[run].sum())
+    fewest = max(_MIN_MISSES, _LEAST_SHARE * np.count_nonzero(gains))
+    if gains[run].sum() < max(gains.sum(), 0) + fewest:
+        return table[:0], 1.0
+    chance = regions.chance(miss[run].sum(), agree[run].sum(), miss.sum(), agree.sum())
+    return table[run[miss[run]]], chance * len(regions.DIRECTIONS) * np.count_nonzero(gains)
+
+
+def worst_checks(checks: Table) -> Table:
+    """For each quantity and way of grouping, the check that comes nearest to failing."""
+    ranked = checks[np.argsort(-np.abs(checks["value"]) / checks["limit"], kind="stable")]
+    keys = np.char.add(np.asarray(ranked["quantity"]), np.asarray(ranked["against"]))
+    return ranked[np.sort(np.unique(keys, return_index=True)[1])]

@@ -1,1 +1,0 @@
-"""Telescopes whose optics are known by name."""

@@ -1,1 +1,0 @@
-"""From an image to flagged stamps: sky, detection, the stellar locus and neighbours."""
