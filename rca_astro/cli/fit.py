@@ -149,16 +149,13 @@ def register(subparsers: argparse._SubParsersAction) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Fit the image and write the model."""
+    from ..fitting.files import fit_file, short_name
     from ..io.outputs import check_outputs
-    from ..stars.peaks import photutils_apart
 
-    with photutils_apart():
-        from ..fitting.files import fit_file, short_name
-
-        options = fit_options(args)
-        output = args.output or Path(f"{short_name(args.image)}_psf.fits")
-        check_outputs([output], [args.image, *options.values()], args.overwrite)
-        model = fit_file(args.image, independent=args.independent, **options)
+    options = fit_options(args)
+    output = args.output or Path(f"{short_name(args.image)}_psf.fits")
+    check_outputs([output], [args.image, *options.values()], args.overwrite)
+    model = fit_file(args.image, independent=args.independent, **options)
     model.write(output, overwrite=args.overwrite)
     verdict = model.meta.get("validation", {}).get("verdict", "untested")
     print(f"Wrote {output} (verdict: {verdict})")

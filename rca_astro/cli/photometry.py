@@ -63,14 +63,11 @@ def register(subparsers: Any) -> None:
 def _model(args: argparse.Namespace, options: dict[str, Any]) -> PSFField | FocalPlane:
     """The model that was named, or else one fitted to the image's own stars."""
     if args.psf is None:
-        from ..stars.peaks import photutils_apart
-
         # The list holds what is to be measured, which need not be stars.
         reading = {name: value for name, value in options.items() if name not in _LIST_OPTIONS}
-        with photutils_apart():
-            from ..fitting.files import fit_file
+        from ..fitting.files import fit_file
 
-            return fit_file(args.image, **reading)
+        return fit_file(args.image, **reading)
     from ..model.field import PSFField
     from ..model.focal_plane import read_any
 

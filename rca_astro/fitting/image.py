@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 from typing import Any, TypeVar
 
@@ -16,7 +15,6 @@ from ..io.inputs import ImageSource
 from ..io.lists.ldac import is_star_catalogue
 from ..model.field import PSFField
 from ..model.spectra import SEDLike
-from ..numerics.forks import meanwhile
 from ..numerics.parallel import one_blas_thread
 from ..solver.alternation import Solution
 from ..stars.container import Stars
@@ -160,20 +158,18 @@ def fit_image(
         oversampling, method, n_components=n_components, max_iter=max_iter, tol=tol, optics=optics
     )
     listed = options.get("positions") is not None
-    with one_blas_thread(), ExitStack() as forks:
+    with one_blas_thread():
 
         def begin_held_out(solved: Solved) -> Callable[[], Trials]:
-            forks.close()  # those of an earlier fit are of no use
-            job = partial(_held_out_models, solved)
-            return forks.enter_context(meanwhile(job)) if validate else job
+            return partial(_held_out_models, solved)
 
         stars, surroundings, trial = stars_and_surroundings(image, crowded, **options)
         stars = with_seds(stars, seds, band, fitter.optics)
         field, stars, held_out = fit_faint_psf(fitter, stars, begin_held_out, trial)
-        wings = forks.enter_context(meanwhile(partial(find_wings, field, surroundings)))
+        wings = find_wings(field, surroundings)
         if validate:  # on the stars' cores: the verdict knows nothing of the wings
             field = validation.with_verdict(field, stars, held_out)
-        field = with_wings(field, *wings())
+        field = with_wings(field, *wings)
     log_star_count(np.array(field.stars["flags"]), stars.meta.get("source", "The input"), listed)
     if validate:
         validation.announce(field)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
-from functools import cache, partial
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Protocol, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -15,9 +16,12 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _BLOCK_SAMPLES = 320_000  # fine samples in a block: they stay in the cache
-_MOST_THREADS = 8  # beyond these, the steps that run on one thread take most of the time
+_MAX_THREADS = 8  # beyond these, the steps that run on one thread take most of the time
 
-_others: list[Callable[[], bool]] = []  # for each other process of ours: whether it works now
+# BLAS has one thread count for the whole process, so all callers share one limit on it.
+_blas_lock = threading.Lock()
+_blas_limit = ExitStack()
+_blas_users = 0
 
 
 class Mapper(Protocol):
@@ -55,50 +59,34 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """Keep BLAS' threads asleep: once woken they spin for a while, on the cores that ours need."""
-    return _libraries().limit(limits=1, user_api="blas")
-
-
 @contextmanager
-def beside(works: Callable[[], bool]) -> Iterator[None]:
-    """Leave a core to another process whenever it `works`."""
-    _others.append(works)
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS' threads asleep: once woken they spin for a while, on the cores that ours need.
+
+    The first caller to enter sets the limit and the last to leave lifts it, in whatever threads.
+    """
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        _blas_users += 1
     try:
         yield
     finally:
-        _others.remove(works)
-
-
-def _shared_map(
-    helpers: ThreadPoolExecutor, job: Callable[[Item], Result], items: Iterable[Item]
-) -> Iterator[Result]:
-    """The caller works too, and never waits for a helper to wake: that can outlast a small job."""
-    if _others and sum(works() for works in _others) >= usable_cores() - 1:
-        yield from map(job, items)  # a helper that waits for a core would hold up the caller
-        return
-    waiting = list(items)
-    futures = [Future(), *(helpers.submit(job, item) for item in waiting[1:])]
-    unclaimed = (k for k, future in enumerate(futures) if future.cancel())
-    own: dict[int, Result] = {}
-    try:
-        for turn, future in enumerate(futures[: len(waiting)]):
-            while not future.done() and (k := next(unclaimed, None)) is not None:
-                own[k] = job(waiting[k])
-            yield own.pop(turn) if turn in own else future.result()
-    finally:
-        for future in futures:
-            future.cancel()
-
-
-def thread_count() -> int:
-    """How many jobs to run at once."""
-    return capped(min(usable_cores(), _MOST_THREADS))
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()
 
 
 @contextmanager
-def threads(most: int = _MOST_THREADS) -> Iterator[Mapper]:
+def threads(most: int = _MAX_THREADS) -> Iterator[Mapper]:
     """An ordered `map` on the cores that this process may use, or on at `most` so many."""
-    count = min(thread_count(), most)
-    with one_blas_thread(), ThreadPoolExecutor(max(count - 1, 1)) as helpers:
-        yield partial(_shared_map, helpers) if count > 1 else map
+    count = capped(min(usable_cores(), _MAX_THREADS, most))
+    with one_blas_thread(), ThreadPoolExecutor(count) as pool:
+
+        def on_threads(job: Callable[[Item], Result], items: Iterable[Item]) -> Iterable[Result]:
+            listed = list(items)
+            return pool.map(job, listed) if count > 1 and len(listed) > 1 else map(job, listed)
+
+        yield on_threads

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..model.field import PSFField
-from ..numerics.forks import map_apart
+from ..numerics.parallel import threads
 from ..progress import progress
 from ..stars.maps import cut
 from ..stars.sky import Frame
@@ -65,8 +65,9 @@ class Crowd:
         stars = self.xy[: self.n_stars]
         every = tiles(shape, self.size, halve=True)
         every = [one for one in every if one.depth(stars, shape).max() > -self.size]
-        results = map_apart(lambda tile: self._fit(tile, painter), every, TILES_AT_ONCE)
-        found = list(progress(results, "Fitting neighbours", len(every)))
+        with threads(TILES_AT_ONCE) as mapper:
+            results = mapper(lambda tile: self._fit(tile, painter), every)
+            found = list(progress(results, "Fitting neighbours", len(every)))
         for tile, (_, light, sky) in zip(every, found, strict=True):
             self.light[tile.own], self.sky[tile.own] = light, sky
         table = np.concatenate([one[0] for one in found])

@@ -9,7 +9,7 @@ from itertools import pairwise, product
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..numerics.forks import map_apart
+from ..numerics.parallel import threads
 from ..progress import progress
 from ..stars.maps import cut
 from ..stars.sky import Frame, infer_gain
@@ -193,11 +193,12 @@ class Survey:
         """The rows of all tiles, and on request the (2, ny, nx) sky and light of the sources."""
         images = np.empty((2, *self.data.shape), np.float32) if with_images else None
         every, parts = self.tiles(), []
-        fitted = map_apart(partial(self._fit, self._beacons(), with_images), every, TILES_AT_ONCE)
-        for number, (found, pictures) in enumerate(progress(fitted, "Photometry", len(every))):
-            parts.append(found | {"tile": np.full(len(found["depth"]), number)})
-            if images is not None:
-                images[:, *every[number].own] = pictures
+        with threads(TILES_AT_ONCE) as mapper:
+            fitted = mapper(partial(self._fit, self._beacons(), with_images), every)
+            for number, (found, pictures) in enumerate(progress(fitted, "Photometry", len(every))):
+                parts.append(found | {"tile": np.full(len(found["depth"]), number)})
+                if images is not None:
+                    images[:, *every[number].own] = pictures
         rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         once = self._once(rows, rows.pop("depth"), rows.pop("tile"))
         return {name: values[once] for name, values in rows.items()}, images
@@ -226,9 +227,8 @@ class Survey:
 
         every = tiles(self.data.shape, self._margin, halve=True)
         richest = sorted(every, key=lit)[-_GAIN_TILES:]
-        return infer_gain(
-            *np.hstack(list(map_apart(self._of_bright_stars, richest, TILES_AT_ONCE)))
-        )
+        with threads(TILES_AT_ONCE) as mapper:
+            return infer_gain(*np.hstack(list(mapper(self._of_bright_stars, richest))))
 
     def _of_bright_stars(self, tile: Tile) -> np.ndarray:
         rounds = Rounds(self._scene(tile), _GAIN_THRESHOLD)
