@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from .fitting.rca import RCA
     from .interop.photutils_model import RCAPSF
     from .io.exposure import read_exposure
-    from .io.models.optics_file import read_optics, write_optics
+    from .io.optics_file import read_optics, write_optics
+    from .model.coadd import coadd_psf
     from .model.field import PSFField
     from .model.focal_plane import FocalPlane
     from .model.optics import Optics
-    from .model.products.coadd import coadd_psf
     from .photometry.catalog import measure
     from .stars.container import Stars
     from .stars.flags import StarFlag
@@ -58,7 +58,7 @@ _HOMES = {
     "StarFlag": "stars.flags",
     "Stars": "stars.container",
     "artificial_stars": "diagnostics.completeness",
-    "coadd_psf": "model.products.coadd",
+    "coadd_psf": "model.coadd",
     "find_stars": "stars.search",
     "fit_batch": "batch",
     "fit_dithers": "fitting.dithers",
@@ -66,8 +66,8 @@ _HOMES = {
     "fit_image": "fitting.image",
     "measure": "photometry.catalog",
     "read_exposure": "io.exposure",
-    "read_optics": "io.models.optics_file",
-    "write_optics": "io.models.optics_file",
+    "read_optics": "io.optics_file",
+    "write_optics": "io.optics_file",
 }
 
 

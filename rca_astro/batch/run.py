@@ -19,9 +19,9 @@ from uuid import uuid4
 
 from astropy.table import Table
 
+from ..atomic import remove_drafts
 from ..exceptions import RCAWarning
 from ..fitting.rca import RCA
-from ..io.atomic import remove_drafts
 from ..numerics.parallel import usable_cores
 from ..progress import progress
 from . import summary

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
-from ..io.atomic import check_writable
+from ..atomic import check_writable
 from ..io.outputs import write_table
 from ..model.field import PSFField
 from ..model.focal_plane import FocalPlane

@@ -12,10 +12,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from ..atomic import remove_drafts
 from ..diagnostics.held_out import quiet
 from ..exceptions import RCAWarning
 from ..fitting.files import fit_file
-from ..io.atomic import remove_drafts
 from ..model.focal_plane import FocalPlane
 from .plan import Job
 from .processes import WRITING

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.table import Table
 
-from ..io.atomic import atomic_write
+from ..atomic import atomic_write
 from . import peers
 from .scoring import MEASURES
 from .trials import Row

@@ -6,33 +6,38 @@ import logging
 import os
 import platform
 import re
-from collections.abc import Iterable, Mapping
-from importlib import import_module
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 from astropy.table import Table
 
 from . import peers
+from .experiments import (
+    accuracy,
+    catalogues,
+    coordinates,
+    cost,
+    dithers,
+    optics,
+    paper,
+    verdicts,
+    whole_psf,
+)
 from .methods import Fit, Method
+from .results import Result, write_summary
 from .trials import QUICK, Bench, Plan
 
 log = logging.getLogger(__name__)
 
-# Each experiment is the function of its name in the module given. They load on use, since they
-# import matplotlib and every part of the package.
-EXPERIMENTS = {
-    **dict.fromkeys(("reduction", "superresolution", "field"), "paper"),
-    "timing": "cost",
-    **dict.fromkeys(("telescopes", "counts", "oversampling", "contamination"), "accuracy"),
-    **dict.fromkeys(("priors", "coverage"), "accuracy"),
-    **dict.fromkeys(("colour", "mosaic"), "coordinates"),
-    **dict.fromkeys(("frame", "large_stamps", "focal_plane"), "cost"),
-    **dict.fromkeys(("catalogue", "catalogue_cost"), "catalogues"),
-    "verdicts": "verdicts.trials",
-    "dithers": "dithers",
-    **dict.fromkeys(("wings", "brightness"), "whole_psf"),
-    **dict.fromkeys(("optics", "spectra", "focus_steps"), "optics"),
-}
+_IN_ORDER: tuple[Callable[[Bench], Result], ...] = (
+    paper.reduction, paper.superresolution, paper.field, cost.timing,
+    accuracy.telescopes, accuracy.counts, accuracy.oversampling, accuracy.contamination,
+    accuracy.priors, accuracy.coverage, coordinates.colour, coordinates.mosaic,
+    cost.frame, cost.large_stamps, cost.focal_plane,
+    catalogues.catalogue, catalogues.catalogue_cost, verdicts.verdicts, dithers.dithers,
+    whole_psf.wings, whole_psf.brightness, optics.optics, optics.spectra, optics.focus_steps,
+)  # fmt: skip
+EXPERIMENTS = {experiment.__name__: experiment for experiment in _IN_ORDER}
 _QUICK_EXPERIMENTS = ("reduction", "superresolution", "field", "timing")
 _CURES = {
     "psfex": "apt-get install psfex",
@@ -93,16 +98,13 @@ def run_benchmark(
         if not peers.installed(peer):
             log.warning("%s is not installed, so it is skipped (%s)", peer, cure)
 
-    from .results import write_summary
-
     setup = {"Scenes": "quick" if quick else "full"} | _environment()
     write_summary([{"Item": k, "Value": v} for k, v in setup.items()], bench.folder / "setup.csv")
     tables, failures = {}, []
     for number, name in enumerate(names, 1):
         log.info("Experiment %d of %d: %s", number, len(names), name)
-        experiment = getattr(import_module(f".experiments.{EXPERIMENTS[name]}", __package__), name)
         try:
-            tables[name] = experiment(bench).write(bench.folder, name, setup)
+            tables[name] = EXPERIMENTS[name](bench).write(bench.folder, name, setup)
         except (ValueError, RuntimeError) as error:  # a long run should finish what it can
             log.error("%s has no new results: %s", name, error)
             failures.append(error)

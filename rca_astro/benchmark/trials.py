@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from ..atomic import atomic_write
 from ..diagnostics.shapes import paper_errors
 from ..exceptions import RCAWarning
-from ..io.atomic import atomic_write
 from ..model.field import PSFField
 from ..progress import progress
 from ..simulate import Telescope

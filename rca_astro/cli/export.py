@@ -141,9 +141,9 @@ def _options(args: argparse.Namespace, field: PSFField, chosen: str) -> dict[str
 
 def run(args: argparse.Namespace) -> None:
     """Write the file."""
-    from ..io.models.exports import write_focal_plane_psfex
     from ..io.outputs import check_outputs
     from ..model.field import PSFField
+    from ..model.files.exports import write_focal_plane_psfex
     from ..model.focal_plane import read_any
 
     chosen = _format(args)

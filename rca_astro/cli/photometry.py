@@ -92,7 +92,7 @@ def _artificial_outputs(args: argparse.Namespace) -> list[Path]:
 def _write_artificial(test: ArtificialStars, table: Path, plot: Path, overwrite: bool) -> None:
     from matplotlib.figure import Figure
 
-    from ..io.atomic import atomic_write
+    from ..atomic import atomic_write
     from ..io.outputs import write_table
 
     write_table(test.bins, table, overwrite)
@@ -105,11 +105,11 @@ def _write_artificial(test: ArtificialStars, table: Path, plot: Path, overwrite:
 
 def run(args: argparse.Namespace) -> None:
     """Measure the sources and write the results."""
-    from ..io.atomic import atomic_write
+    from ..atomic import atomic_write
     from ..io.contents import detector_names
-    from ..io.models.model_file import write_fits
     from ..io.outputs import check_outputs, table_format, write_table
     from ..model.field import PSFField
+    from ..model.files.model_file import write_fits
     from ..photometry.catalog import check_options, measure
     from ..photometry.flags import summary
 

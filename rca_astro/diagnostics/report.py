@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from .. import __version__
-from ..io.atomic import atomic_write
+from ..atomic import atomic_write
 from ..model.field import PSFField
 from ..progress import progress
 from ..stars.flags import usable

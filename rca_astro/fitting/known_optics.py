@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..io.inputs import FilePath
-from ..io.models.optics_file import read_optics
+from ..io.optics_file import read_optics
 from ..model.optics import Optics
-from ..model.presets import TELESCOPES, preset
+from ..model.presets import TELESCOPES
 from ..model.spectra import SEDLike, as_wavelengths
 from ..stars.blackbodies import seds_from_column
 from ..stars.container import Stars
@@ -37,7 +37,7 @@ def check_optics(optics: OpticsSource | None) -> OpticsSource | None:
         raise TypeError(
             f"optics must be Optics, a preset's name or a file, not {type(optics).__name__}"
         )
-    return read_optics(optics) if os.path.exists(optics) else preset(str(optics))
+    return read_optics(optics) if os.path.exists(optics) else Optics.preset(str(optics))
 
 
 def complete_optics(optics: OpticsSource | None, meta: Mapping[str, Any]) -> Optics | None:
@@ -46,7 +46,7 @@ def complete_optics(optics: OpticsSource | None, meta: Mapping[str, Any]) -> Opt
     if optics is None or isinstance(optics, Optics):
         return optics
     name, implied = str(optics), meta.get("preset") or ""
-    found = preset(implied if f"{implied}/".lower().startswith(f"{name.lower()}/") else name)
+    found = Optics.preset(implied if f"{implied}/".lower().startswith(f"{name.lower()}/") else name)
     astrometry = meta.get("frame", {}).get("astrometry")
     if astrometry is not None and astrometry.wcs is not None:
         scale = float(np.sqrt(astrometry.wcs.proj_plane_pixel_area()).to_value("arcsec"))

@@ -15,7 +15,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Column, MaskedColumn, Table
 
-from .atomic import atomic_write, check_writable
+from ..atomic import atomic_write, check_writable
 from .fits_file import lenient, split_path
 from .inputs import FilePath
 

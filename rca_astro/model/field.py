@@ -16,24 +16,29 @@ from numpy.typing import ArrayLike
 
 from ..numerics.weightmap import WeightMap
 from .astrometry import Astrometry
+from .brightness import Brightness
+from .files.exports import export
+from .files.model_file import read_field
 from .preview import Preview
+from .products.convolution import match_image
+from .products.drawing import Size, draw
+from .products.matching import matching_kernel
+from .products.targets import Target
+from .radial import encircled_energy, fwhm
 from .reach import warn_if_far
 from .sampled import fitted_shape
 from .sky_coordinates import Position, in_pixels, in_unit, pixel_position, pixel_scale
+from .spectra import SEDLike, Spectra
 from .synthesis import psf_images
+from .wavefront import Wavefront
+from .wings import Wings
+from .wings.whole import aperture_correction, encircled_total
 
 if TYPE_CHECKING:
     import galsim
     from astropy.nddata import NDData
     from astropy.wcs import WCS
     from photutils.psf import GriddedPSFModel, ImagePSF
-
-    from .brightness import Brightness
-    from .products.drawing import Size
-    from .products.targets import Target
-    from .spectra import SEDLike, Spectra
-    from .wavefront import Wavefront
-    from .wings import Wings
 
 
 class PSFField:
@@ -395,8 +400,6 @@ class PSFField:
         >>> print(image.shape, f"{image.sum():.1f}")
         (25, 25) 1.0
         """
-        from .products.drawing import draw
-
         options: dict[str, Any] = {"offset": offset, "pixel": pixel, "wings": wings, **coordinates}
         return draw(self, *pixel_position(self, x, y), size, oversampling=oversampling, **options)
 
@@ -452,8 +455,6 @@ class PSFField:
         >>> PSFField.read("psf.fits").matching_kernel(3.5, 100, 200, beta=3, size=21).shape
         (21, 21)
         """
-        from .products.matching import matching_kernel
-
         options = {"size": size, "beta": beta, "sharpen": sharpen, "wings": wings, **coordinates}
         return matching_kernel(self, target, *pixel_position(self, x, y), **options)
 
@@ -482,8 +483,6 @@ class PSFField:
         >>> print(f"{np.nanmean(matched) / np.nanmean(image):.3f}")
         1.000
         """
-        from .products.convolution import match_image
-
         return match_image(self, image, target, **options)
 
     def uncertainty(
@@ -553,8 +552,6 @@ class PSFField:
         >>> print(1 < PSFField.read("psf.fits").fwhm(100, 200) < 2.5)
         True
         """
-        from .radial import fwhm
-
         unit = self._unless_coordinate("unit", unit, coordinates)
         x, y = pixel_position(self, x, y)
         return in_unit(self, fwhm(self, x, y, **coordinates), unit, x, y)
@@ -590,9 +587,6 @@ class PSFField:
         >>> print(PSFField.read("psf.fits").encircled_energy(100, 200, 5) > 0.9)
         True
         """
-        from .radial import encircled_energy
-        from .wings.whole import encircled_total
-
         x, y = pixel_position(self, x, y)
         if total is not False and self._unless_coordinate("total", total, coordinates):
             return encircled_total(self, x, y, self._radius(radius, x, y), **coordinates)
@@ -625,8 +619,6 @@ class PSFField:
         >>> print(f"{factor:.1f}")
         1.2
         """
-        from .wings.whole import aperture_correction
-
         x, y = pixel_position(self, x, y)
         return aperture_correction(self, x, y, self._radius(radius, x, y), **coordinates)
 
@@ -666,7 +658,7 @@ class PSFField:
         >>> profile.drawImage(nx=15, ny=15, scale=1, method="no_pixel").array.shape
         (15, 15)
         """
-        from ..interop.galsim_profile import to_galsim
+        from .products.galsim_profile import to_galsim
 
         return to_galsim(self, *pixel_position(self, x, y), wcs, gsparams=gsparams, **coordinates)
 
@@ -693,7 +685,7 @@ class PSFField:
         >>> type(PSFField.read("psf.fits").to_image_psf(100, 200)).__name__
         'ImagePSF'
         """
-        from ..interop.conversions import to_image_psf
+        from .products.photutils_psfs import to_image_psf
 
         field, position = self._taking_sed(coordinates), pixel_position(self, x, y)
         return to_image_psf(field, *position, oversampling=oversampling, **coordinates)
@@ -716,7 +708,7 @@ class PSFField:
         >>> type(PSFField.read("psf.fits").to_gridded_psf()).__name__
         'GriddedPSFModel'
         """
-        from ..interop.conversions import to_gridded_psf
+        from .products.photutils_psfs import to_gridded_psf
 
         return to_gridded_psf(self._taking_sed(options), shape, **options)
 
@@ -746,8 +738,6 @@ class PSFField:
         >>> from rca_astro import PSFField
         >>> PSFField.read("psf.fits").write("copy.fits", overwrite=True)
         """
-        from ..io.models.exports import export
-
         export(self._taking_sed(options), path, format, overwrite, **options)
 
     @classmethod
@@ -767,6 +757,4 @@ class PSFField:
         >>> PSFField.read("psf.fits").oversampling
         2
         """
-        from ..io.models.focal_plane_file import read_field
-
         return cls(**read_field(path, detector))

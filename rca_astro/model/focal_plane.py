@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from typing import Any
 
-from ..io.models.focal_plane_file import read_fields, write_focal_plane
 from ..names import list_names, match_name
 from .field import PSFField
+from .files.model_file import read_fields, write_focal_plane
 
 
 class FocalPlane(Mapping[str, PSFField]):
@@ -108,14 +108,7 @@ class FocalPlane(Mapping[str, PSFField]):
 
 
 def read_any(path: str | os.PathLike[str]) -> PSFField | FocalPlane:
-    """Read a model file, whether of one image or of a focal plane.
-
-    Examples
-    --------
-    >>> from rca_astro.io.models.focal_plane import read_any
-    >>> type(read_any("psf.fits")).__name__
-    'PSFField'
-    """
+    """Read a model file, whether of one image or of a focal plane."""
     arguments, meta = read_fields(path)
     fields = {name: PSFField(**given) for name, given in arguments.items()}
     return fields[""] if meta is None else FocalPlane(fields, meta)

@@ -16,6 +16,7 @@ from scipy import special
 
 from ..limits import MAX_OVERSAMPLING
 from ..numerics.pupil import central_obscuration, draw_aperture, rebinning, turned
+from .presets import preset_arguments
 from .spectra import SEDLike, as_sed, as_wavelengths, is_bandpass, through_bandpass
 
 if TYPE_CHECKING:
@@ -245,9 +246,7 @@ class Optics:
         >>> Optics.preset("euclid-vis").diameter
         1.2
         """
-        from .presets import preset
-
-        return preset(name)
+        return cls(**preset_arguments(name))
 
 
 def _frozen(values: np.ndarray) -> np.ndarray:

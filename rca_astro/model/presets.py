@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from . import pupils
-from .optics import Optics
 
 if TYPE_CHECKING:
     import galsim
@@ -59,16 +59,22 @@ _FORMS = "euclid-vis, roman/FILTER/DETECTOR, hubble/CAMERA/FILTER or webb/CAMERA
 TELESCOPES = ("euclid", "euclid-vis", "roman", *_OBSERVATORIES)
 
 
-def preset(name: str) -> Optics:
-    """The optics of a telescope, camera and filter; docs/optics.rst lists the names."""
+def preset_arguments(name: str) -> dict[str, Any]:
+    """`Optics`' arguments for a telescope, camera and filter; see docs/telescopes.rst."""
     telescope, *details = name.lower().split("/")
     if telescope in ("euclid", "euclid-vis") and not details:
         band = np.linspace(550, 900, 15)
-        return Optics(1.2, 0.1, band, pupil=pupils.euclid(), name="euclid-vis")
+        return dict(
+            diameter=1.2,
+            pixel_scale=0.1,
+            wavelengths=band,
+            pupil=pupils.euclid(),
+            name="euclid-vis",
+        )
     if telescope == "roman":
         return _roman(name, details)
     if telescope not in _OBSERVATORIES:
-        raise ValueError(f"no optics are named {name!r}: give {_FORMS}, or a file of Optics.write")
+        raise ValueError(f"no optics are named {name!r}: give {_FORMS}, or an optics file")
     observatory = _OBSERVATORIES[telescope]
     if len(details) != 2 or details[0] not in observatory.cameras:
         raise ValueError(
@@ -76,10 +82,10 @@ def preset(name: str) -> Optics:
             f"camera is one of {', '.join(observatory.cameras)}"
         )
     camera, filter_name = observatory.cameras[details[0]], details[1].upper()
-    return Optics(
-        observatory.diameter,
-        camera.pixel_scale,
-        _band(camera, filter_name),
+    return dict(
+        diameter=observatory.diameter,
+        pixel_scale=camera.pixel_scale,
+        wavelengths=_band(camera, filter_name),
         pupil=observatory.pupil(),
         rotation=camera.rotation,
         name=f"{telescope}/{details[0]}/{filter_name}",
@@ -89,8 +95,6 @@ def preset(name: str) -> Optics:
 def _band(camera: Camera, name: str) -> np.ndarray | galsim.Bandpass:
     """GalSim's curve for a filter if it has one, or else the flat band that its name implies."""
     if camera.throughputs:
-        from pathlib import Path
-
         import galsim
 
         curve = Path(galsim.meta_data.share_dir, "bandpasses", f"{camera.throughputs}_{name}.dat")
@@ -105,7 +109,7 @@ def _band(camera: Camera, name: str) -> np.ndarray | galsim.Bandpass:
     return int(match[1]) * camera.nanometres * np.linspace(1 - width / 2, 1 + width / 2, 11)
 
 
-def _roman(name: str, details: list[str]) -> Optics:
+def _roman(name: str, details: list[str]) -> dict[str, Any]:
     import galsim.roman
 
     filter_name = f"F{details[0][1:]}" if details else ""
@@ -117,10 +121,11 @@ def _roman(name: str, details: list[str]) -> Optics:
         )
     band, detector = _ROMAN_BANDS[filter_name], int(number[1])
     kernel = galsim.roman.ipc_kernel.array
-    return Optics(
-        galsim.roman.diameter,
-        galsim.roman.pixel_scale,
-        galsim.roman.getBandpasses(AB_zeropoint=False)[band].truncate(relative_throughput=0.02),
+    bandpass = galsim.roman.getBandpasses(AB_zeropoint=False)[band]
+    return dict(
+        diameter=galsim.roman.diameter,
+        pixel_scale=galsim.roman.pixel_scale,
+        wavelengths=bandpass.truncate(relative_throughput=0.02),
         pupil=pupils.roman(detector, band),
         ipc=float(kernel.ravel()[1::2].mean() / kernel.sum()),
         name=f"roman/{filter_name}/{detector}",

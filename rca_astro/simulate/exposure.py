@@ -17,7 +17,7 @@ from scipy import ndimage
 from scipy.signal import fftconvolve
 
 from .. import limits
-from ..io.atomic import atomic_write
+from ..atomic import atomic_write
 from ..progress import progress
 from .detector import deflect, spill
 from .scenery import clouds, cluster_positions

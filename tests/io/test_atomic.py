@@ -4,7 +4,7 @@ import stat
 
 import pytest
 
-from rca_astro.io.atomic import atomic_write, remove_drafts
+from rca_astro.atomic import atomic_write, remove_drafts
 
 
 def write(path, text, overwrite=False):

@@ -14,7 +14,7 @@ from photutils.psf import GriddedPSFModel
 
 from rca_astro import RCAPSF, FocalPlane, PSFField, RCAWarning
 from rca_astro.fitting.focal_plane.detectors import open_detectors
-from rca_astro.io.models.exports import write_focal_plane_psfex
+from rca_astro.model.files.exports import write_focal_plane_psfex
 from rca_astro.model.spectra import Spectra
 from rca_astro.numerics.weightmap import WeightMap
 

@@ -16,9 +16,9 @@ from hypothesis.extra import numpy as arrays
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 from rca_astro import PSFField
-from rca_astro.io.models.encoding import json_to_hdu
 from rca_astro.model.astrometry import Astrometry
 from rca_astro.model.brightness import Brightness
+from rca_astro.model.files.encoding import json_to_hdu
 from rca_astro.model.preview import Preview
 from rca_astro.model.spectra import Spectra
 from rca_astro.model.wavefront import Wavefront

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from numpy.testing import assert_array_equal
 
-from rca_astro.io.models.encoding import json_from_hdu, json_to_hdu
-from rca_astro.io.models.parts import part_from_hdus, part_to_hdus
+from rca_astro.model.files.encoding import json_from_hdu, json_to_hdu
+from rca_astro.model.files.parts import part_from_hdus, part_to_hdus
 from rca_astro.numerics.weightmap import WeightMap
 
 

@@ -3,36 +3,43 @@
 from __future__ import annotations
 
 import os
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.io import fits
 
-from ..atomic import atomic_write
+from ...atomic import atomic_write
+from ...exceptions import ignoring_warnings
+from ...names import list_names, match_name
+from ...numerics.weightmap import WeightMap
+from ..astrometry import Astrometry
+from ..brightness import Brightness
+from ..preview import Preview
+from ..spectra import Spectra
+from ..wavefront import Wavefront
+from ..wings import Wings
 from .encoding import json_from_hdu, json_to_hdu, table_from_hdu, table_to_hdu
 from .parts import part_from_hdus, part_to_hdus
 
 if TYPE_CHECKING:
-    from ...model.field import PSFField
+    from ..field import PSFField
 
 FORMAT_VERSION = 2
 #: Each attribute of a field that is stored as a part: its extensions' prefix, and its class.
-#: A class is imported only for a file that holds it, which keeps the commands quick to start.
-_PARTS = {
-    "weight_map": ("WEIGHT", "numerics.weightmap:WeightMap"),
-    "shape_errors": ("ERROR", "numerics.weightmap:WeightMap"),
-    "astrometry": ("WCS", "model.astrometry:Astrometry"),
-    "preview": ("PREVIEW", "model.preview:Preview"),
-    "wings": ("WINGS", "model.wings:Wings"),
-    "brightness": ("BRIGHTNESS", "model.brightness:Brightness"),
-    "spectra": ("SPECTRA", "model.spectra:Spectra"),
-    "wavefront": ("WAVEFRONT", "model.wavefront:Wavefront"),
+_PARTS: dict[str, tuple[str, type]] = {
+    "weight_map": ("WEIGHT", WeightMap),
+    "shape_errors": ("ERROR", WeightMap),
+    "astrometry": ("WCS", Astrometry),
+    "preview": ("PREVIEW", Preview),
+    "wings": ("WINGS", Wings),
+    "brightness": ("BRIGHTNESS", Brightness),
+    "spectra": ("SPECTRA", Spectra),
+    "wavefront": ("WAVEFRONT", Wavefront),
 }
+_FOCAL_PLANE = "focal plane"  # the CONTENT of a file with a field for each detector
 
 
 def field_to_hdus(field: PSFField) -> list[Any]:
@@ -78,9 +85,7 @@ def _arguments(named: dict[str, Any]) -> dict[str, Any]:
     contents = json_from_hdu(named["META"])
     described = contents["parts"] if "parts" in contents else _parts_of_version_1(named)
     parts: dict[str, Any] = {
-        attribute: part_from_hdus(
-            resolve_name(f"rca_astro.{kind}"), named, prefix, described[attribute]
-        )
+        attribute: part_from_hdus(kind, named, prefix, described[attribute])
         for attribute, (prefix, kind) in _PARTS.items()
         if attribute == "weight_map" or attribute in described
     }
@@ -123,7 +128,7 @@ def read_hdus(path: str | os.PathLike[str]) -> list[Any]:
         raise FileNotFoundError(f"there is no file {path}")
     hdus: list[Any] = []
     # astropy meets damage with many kinds of warning and error. One message stands for them all.
-    with file.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+    with file.open("rb") as stream, ignoring_warnings():
         try:
             with fits.open(stream, memmap=False) as opened:
                 for hdu in opened:
@@ -164,3 +169,54 @@ def _damaged(path: str | os.PathLike[str], symptom: str) -> ValueError:
 def write_model(field: PSFField, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write `field` to a model file."""
     write_hdus(field_to_hdus(field), path, overwrite, content="field")
+
+
+def write_focal_plane(
+    fields: Mapping[str, PSFField],
+    meta: Mapping[str, Any],
+    path: str | os.PathLike[str],
+    overwrite: bool,
+) -> None:
+    """Write an index of the detectors, then their fields. The n-th one's have EXTVER n."""
+    hdus = [json_to_hdu({"detectors": list(fields), "meta": dict(meta)}, "DETECTORS")]
+    for number, field in enumerate(fields.values(), 1):
+        for hdu in field_to_hdus(field):
+            hdu.ver = number
+            hdus.append(hdu)
+    write_hdus(hdus, path, overwrite, content=_FOCAL_PLANE)
+
+
+def _detector_field(hdus: list[Any], index: int) -> dict[str, Any]:
+    return field_from_hdus(hdu for hdu in hdus[2:] if hdu.ver == index + 1)
+
+
+def read_fields(path: str | os.PathLike[str]) -> tuple[dict[str, dict], dict[str, Any] | None]:
+    """`PSFField`'s arguments for each detector, and the focal plane's meta.
+
+    The file of a single field gives that one, under the name "", and None for the meta.
+    """
+    hdus = read_hdus(path)
+    if hdus[0].header["CONTENT"] != _FOCAL_PLANE:
+        return {"": field_from_hdus(hdus)}, None
+    index = json_from_hdu(hdus[1])
+    fields = {name: _detector_field(hdus, k) for k, name in enumerate(index["detectors"])}
+    return fields, index["meta"]
+
+
+def read_field(path: str | os.PathLike[str], detector: str | None = None) -> dict[str, Any]:
+    """`PSFField`'s arguments, from the file of one field or from a detector of a focal plane."""
+    hdus = read_hdus(path)
+    if hdus[0].header["CONTENT"] != _FOCAL_PLANE:
+        if detector is not None:
+            raise ValueError(f"{path} holds the PSF of one image: leave out detector {detector!r}")
+        return field_from_hdus(hdus)
+    names = json_from_hdu(hdus[1])["detectors"]
+    if detector is None and len(names) > 1:
+        raise ValueError(
+            f"{path} holds a focal plane: choose one of {list_names(names)} with "
+            "detector= (--detector), or open them all with FocalPlane.read"
+        )
+    name = names[0] if detector is None else match_name(detector, names)
+    if name is None:
+        raise ValueError(f"{path} has no detector {detector!r}, only {list_names(names)}")
+    return _detector_field(hdus, names.index(name))

@@ -7,9 +7,9 @@ import os
 from astropy.io import fits
 from astropy.table import Table
 
-from ...model.optics import Optics
 from ..atomic import atomic_write
-from ..fits_file import open_fits
+from ..model.optics import Optics
+from .fits_file import open_fits
 
 _KEYWORDS = {
     "diameter": ("DIAMETER", "[m] of the entrance pupil"),

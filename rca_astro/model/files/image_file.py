@@ -9,11 +9,11 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import ArrayLike
 
-from ...model.products.drawing import Size
-from ...model.sky_coordinates import Position, pixel_position
+from ..products.drawing import Size
+from ..sky_coordinates import Position, pixel_position
 
 if TYPE_CHECKING:
-    from ...model.field import PSFField
+    from ..field import PSFField
 
 logger = logging.getLogger(__name__)
 

@@ -14,10 +14,10 @@ from astropy.io import fits
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
+from ...atomic import check_writable
 from ...exceptions import RCAWarning
-from ...model.sampled import grid_axes, images_at, require_scalars
 from ...names import list_names
-from ..atomic import check_writable
+from ..sampled import grid_axes, images_at, require_scalars
 from .encoding import table_to_hdu
 from .image_file import OPTIONS as IMAGE_OPTIONS
 from .image_file import image_hdus
@@ -25,8 +25,8 @@ from .model_file import write_fits, write_model
 from .psfex_file import psfex_hdus
 
 if TYPE_CHECKING:
-    from ...model.field import PSFField
-    from ...model.focal_plane import FocalPlane
+    from ..field import PSFField
+    from ..focal_plane import FocalPlane
 
 logger = logging.getLogger(__name__)
 

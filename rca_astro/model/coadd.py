@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...limits import MAX_OVERSAMPLING
-from ...numerics.sampling import lanczos
-from ...numerics.weightmap import WeightMap
-from ..field import PSFField
-from ..sampled import fitted_shape, require_scalars
-from ..sky_coordinates import (
+from ..limits import MAX_OVERSAMPLING
+from ..numerics.sampling import lanczos
+from ..numerics.weightmap import WeightMap
+from .field import PSFField
+from .products.drawing import FinePSF
+from .resampling import RESAMPLINGS, Resampling
+from .sampled import fitted_shape, require_scalars
+from .sky_coordinates import (
     Position,
     distance_outside,
     jacobian,
@@ -22,8 +24,6 @@ from ..sky_coordinates import (
     require_wcs,
     to_pixels,
 )
-from .drawing import FinePSF
-from .resampling import RESAMPLINGS, Resampling
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS

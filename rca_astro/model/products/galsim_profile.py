@@ -8,13 +8,13 @@ import galsim
 import numpy as np
 from astropy.wcs import WCS
 
-from ..model.sampled import require_scalars
-from ..model.wings import Wings, wings_of
-from ..model.wings.whole import default_reach
-from ..numerics.sampling import LANCZOS_ORDER
+from ...numerics.sampling import LANCZOS_ORDER
+from ..sampled import require_scalars
+from ..wings import Wings, wings_of
+from ..wings.whole import default_reach
 
 if TYPE_CHECKING:
-    from ..model.field import PSFField
+    from ..field import PSFField
 
 _OPTIONS = {"wings", "flux", "sed", "chromatic"}  # unless a coordinate has the name
 

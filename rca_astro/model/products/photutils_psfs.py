@@ -8,10 +8,10 @@ import numpy as np
 from astropy.nddata import NDData
 from photutils.psf import GriddedPSFModel, ImagePSF
 
-from ..model.sampled import grid_axes, images_at, require_scalars
+from ..sampled import grid_axes, images_at, require_scalars
 
 if TYPE_CHECKING:
-    from ..model.field import PSFField
+    from ..field import PSFField
 
 
 def to_image_psf(

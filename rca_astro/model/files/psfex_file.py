@@ -11,11 +11,11 @@ import numpy as np
 from astropy.io import fits
 
 from ...exceptions import RCAWarning
-from ...model.radial import fwhm
-from ...model.sampled import extent, require_scalars
+from ..radial import fwhm
+from ..sampled import extent, require_scalars
 
 if TYPE_CHECKING:
-    from ...model.field import PSFField
+    from ..field import PSFField
 
 logger = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from .drawing import FinePSF
+from .products.drawing import FinePSF
 
 _REACH = 8  # input pixels from an output pixel; a spline's weights are 1e-4 there
 
