@@ -59,14 +59,18 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool = False) -> Itera
         raise failure from error
 
 
-def remove_drafts(path: str | os.PathLike[str]) -> None:
-    """Delete what killed writers of `path` left behind. No one may be writing it now."""
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    for entry in target.parent.glob(f".*{_DRAFT_SUFFIX}"):
-        if entry.name.startswith(_draft_prefix(target)) and all(
-            file.name == Path(path).name for file in entry.iterdir()
-        ):
-            shutil.rmtree(entry)
+def remove_drafts(*paths: str | os.PathLike[str]) -> None:
+    """Delete what killed writers of these `paths` left behind. No one may be writing them now."""
+    targets = {Path(os.path.realpath(Path(path).expanduser())): Path(path).name for path in paths}
+    for folder in {target.parent for target in targets}:
+        for draft in folder.glob(f".*{_DRAFT_SUFFIX}"):
+            names = {
+                name
+                for target, name in targets.items()
+                if target.parent == folder and draft.name.startswith(_draft_prefix(target))
+            }
+            if names and all(file.name in names for file in draft.iterdir()):
+                shutil.rmtree(draft)
 
 
 def _draft_prefix(target: Path) -> str:

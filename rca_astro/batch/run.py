@@ -7,28 +7,24 @@ import multiprocessing
 import os
 import warnings
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import Executor, Future, as_completed
-from contextlib import ExitStack, closing
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
 from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 from astropy.table import Table
 
-from ..atomic import remove_drafts
 from ..exceptions import RCAWarning
 from ..fitting.rca import RCA
-from ..numerics.parallel import usable_cores
 from ..progress import progress
 from . import summary
+from .execution import on_executor, on_local_processes
 from .plan import Job, plan, portable_options
-from .processes import LocalProcesses
 from .summary import Row
-from .worker import failure, fit_job
+from .worker import fit_job
 
 log = logging.getLogger(__name__)
 
@@ -54,8 +50,7 @@ def fit_batch(
     directory : path-like
         Where to write; it is made if need be.
     workers : int, optional
-        How many local processes; by default one a core. They import the calling script, which
-        therefore needs ``if __name__ == "__main__":``. With 1, the work stays in this process.
+        How many local processes; by default one a core. With 1, the work stays in this process.
     executor : `concurrent.futures.Executor`, optional
         Run on this instead, such as Dask's ``client.get_executor()``. It is left open. Its
         workers must see the files under the same paths.
@@ -98,17 +93,17 @@ def fit_batch(
         log.info("[%d/%d] %s: kept %s", number, len(jobs), job.file, job.output.name)
     todo = [job for job in jobs if rows[job.source]["status"] == "pending"]
 
-    task = partial(fit_job, options=options, caller=os.getpid())
+    task = partial(fit_job, options=options)
+    if executor is not None:
+        results = on_executor(task, todo, executor)
+    elif workers == 1 or multiprocessing.current_process().daemon:  # which may have no children
+        results = ((job, task(job)) for job in todo)
+    else:
+        results = on_local_processes(task, todo, workers)
     try:
-        with ExitStack() as stack:
-            if todo and executor is None and workers != 1:
-                count = min(workers or usable_cores(), len(todo))
-                executor = stack.enter_context(LocalProcesses(count))
-            results = stack.enter_context(closing(_results(task, todo, executor)))
-            kept = len(jobs) - len(todo)
-            for number, (job, row) in enumerate(
-                progress(results, "Exposures", len(todo)), kept + 1
-            ):
+        with closing(results):
+            first = len(jobs) - len(todo) + 1
+            for number, (job, row) in enumerate(progress(results, "Exposures", len(todo)), first):
                 rows[job.source] |= _account(job, row, f"[{number}/{len(jobs)}]")
     finally:
         table = summary.write_summary(list(rows.values()), folder / summary.NAME)
@@ -131,55 +126,9 @@ def _check(files: Sequence[Any], workers: Any, executor: Any, options: dict[str,
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
             "for Dask, pass client.get_executor()"
         )
-    if getattr(multiprocessing.current_process(), "_inheriting", False):
-        raise RuntimeError('call fit_batch under `if __name__ == "__main__":` in a script')
     RCA(**{name: options.get(name) for name in ("oversampling", "n_components", "max_iter", "tol")})
     if options.get("method", "default") != "default":
         RCA.published(options["method"])
-
-
-def _results(
-    task: Callable[[Job], Row], jobs: Sequence[Job], executor: Executor | None
-) -> Generator[tuple[Job, Row], None, None]:
-    """Each job's row as it is finished. Closing this cancels the jobs that have not started."""
-    if executor is None:
-        yield from ((job, task(job)) for job in jobs)
-        return
-    futures: dict[Future[Row], Job] = {}
-    try:
-        for job in jobs:
-            futures[_submit(executor, task, job)] = job
-        lost = []
-        for future in as_completed(list(futures)):
-            if future.cancelled() or future.exception():
-                lost.append(futures[future])
-            else:
-                yield futures[future], future.result()
-        # A task returns its own errors, so these lost their worker. Trying each again alone tells
-        # a file that kills workers from one that was caught up in a death.
-        for job in lost:
-            futures[again := _submit(executor, task, job)] = job
-            try:
-                row = again.result()
-            except Exception as error:
-                remove_drafts(job.output)
-                row = failure(error)
-                row["message"] = f"its worker died or could not run it, twice ({row['message']})"
-            yield job, row
-    finally:
-        for future in futures:
-            future.cancel()
-
-
-def _submit(executor: Executor, task: Callable[[Job], Row], job: Job) -> Future[Row]:
-    """A future for `job`: a failed one, if the executor takes no more work."""
-    try:
-        # Dask answers a call that it has seen with the result that it had: make each one new.
-        return executor.submit(task, replace(job, ticket=uuid4().hex))
-    except RuntimeError as error:
-        refused: Future[Row] = Future()
-        refused.set_exception(error)
-        return refused
 
 
 def _account(job: Job, row: Row, count: str) -> Row:

@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 import logging
-import os
 import threading
 import time
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from ..atomic import remove_drafts
 from ..diagnostics.held_out import quiet
 from ..exceptions import RCAWarning
 from ..fitting.files import fit_file
 from ..model.focal_plane import FocalPlane
+from ..numerics.parallel import one_blas_thread
 from .plan import Job
-from .processes import WRITING
 from .summary import Row, describe
 
 log = logging.getLogger(__name__)
 
-_FITTING = threading.Lock()  # warning filters and BLAS limits belong to a process, not a thread
+_FITTING = threading.Lock()  # warnings are recorded for a whole process, not for one thread
 
 
 def failure(error: BaseException) -> Row:
@@ -33,11 +30,9 @@ def failure(error: BaseException) -> Row:
     return {"status": "failed", "message": " ".join(message.split())}
 
 
-def fit_job(job: Job, options: Mapping[str, Any], caller: int) -> Row:
-    """Do `job` for the process `caller`. Whatever is wrong with the file comes back as a row."""
-    if os.getpid() != caller:
-        os.environ.setdefault("OMP_NUM_THREADS", "1")  # other workers have the other cores
-    with _FITTING, threadpool_limits(1, "blas"):
+def fit_job(job: Job, options: Mapping[str, Any]) -> Row:
+    """Do `job`. Whatever is wrong with the file comes back as a row."""
+    with _FITTING, one_blas_thread():
         start = time.perf_counter()
         try:
             row = _fit_and_write(job, options) | {"status": "fitted"}
@@ -58,7 +53,6 @@ def _fit_and_write(job: Job, options: Mapping[str, Any]) -> Row:
     meta = model.meta | {"batch": record}
     model = FocalPlane(model, meta) if isinstance(model, FocalPlane) else model.replace(meta=meta)
     row = describe(model)
-    with WRITING:
-        remove_drafts(job.output)  # of an attempt that was killed
-        model.write(job.output, overwrite=True)
+    remove_drafts(job.output)  # of an attempt that was killed
+    model.write(job.output, overwrite=True)
     return row

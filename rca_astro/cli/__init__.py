@@ -1,20 +1,22 @@
-"""The ``rca-astro`` command. Each module here adds a subcommand through its ``register``."""
+"""The ``rca-astro`` command. Each module here adds a subcommand through its ``register``.
+
+The modules import the library only when they run, so that ``--help`` answers at once.
+"""
 
 from __future__ import annotations
 
 import argparse
 import logging
 import os
-import pkgutil
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..startup import put_off_unused_modules, tune_process
+from . import batch, benchmark, demo, dithers, export, fit, info, photometry, report, simulate
 from .terminal import Terminal
 
+_COMMANDS = (fit, photometry, dithers, batch, info, report, export, simulate, benchmark, demo)
 _USER_ERRORS = (ValueError, OSError, TypeError, ImportError, MemoryError)
 
 
@@ -37,31 +39,24 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for found in pkgutil.iter_modules(__path__):
-        module = import_module(f"{__name__}.{found.name}")
-        if hasattr(module, "register"):
-            module.register(subparsers)
+    for module in _COMMANDS:
+        module.register(subparsers.add_parser)
     for command in (parser, *set(subparsers.choices.values())):
         # Suppressed defaults let these stand before or after the subcommand.
         switch: dict[str, Any] = {"action": "store_true", "default": argparse.SUPPRESS}
         command.add_argument("-q", "--quiet", help="hide the log; warnings still show", **switch)
         command.add_argument("--debug", help="log details, and show tracebacks", **switch)
-        command.set_defaults(flags=list(command._option_string_actions))
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``rca-astro`` with the arguments `argv`, and return its exit status."""
-    if argv is None:  # the process is ours
-        tune_process()
     debug, terminal = False, Terminal()
     try:
         args = _parser().parse_args(argv)
-        if argv is None:
-            put_off_unused_modules()
         debug, quiet = (vars(args).pop(name, False) for name in ("debug", "quiet"))
         level = logging.DEBUG if debug else logging.WARNING if quiet else logging.INFO
-        terminal = Terminal(getattr(args, "image", None), vars(args).pop("flags"))
+        terminal = Terminal(getattr(args, "image", None))
         with terminal.listening(level):
             status = args.run(args)
         sys.stdout.flush()

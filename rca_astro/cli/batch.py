@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections import Counter
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,9 @@ from typing import Any
 from .fit import add_fit_options, fit_options
 
 
-def register(subparsers: argparse._SubParsersAction) -> None:
+def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     """Add the subcommand."""
-    parser = subparsers.add_parser(
+    parser = add_command(
         "batch",
         help="fit the PSF of many images",
         description="Fit each file as `rca-astro fit` does, writing DIR/NAME_psf.fits and "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 
 _REPORT = """\
 Fitted {components} components to {used} stars at oversampling {oversampling}.
@@ -20,8 +21,9 @@ PSF photometry of {measured} isolated stars against the truth
 Next, on your own image:  rca-astro fit IMAGE -o psf.fits"""
 
 
-def register(subparsers: argparse._SubParsersAction) -> None:
-    parser = subparsers.add_parser(
+def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
+    """Add the subcommand."""
+    parser = add_command(
         "demo",
         help="simulate, fit and measure an exposure",
         description="Simulate a Euclid-like exposure, fit its PSF, run PSF photometry, and print "

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 from .fit import add_fit_options, fit_options
 
 
-def register(subparsers: argparse._SubParsersAction) -> None:
+def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     """Add the subcommand."""
-    parser = subparsers.add_parser(
+    parser = add_command(
         "dithers",
         help="fit several exposures of one detector together",
         description="Fit dithered exposures of one detector together, each with its own focus or "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,9 +16,9 @@ if TYPE_CHECKING:
 _FORMAT_OPTIONS = ("degree", "grid", "oversampling", "size", "pixel", "wings")
 
 
-def register(subparsers: argparse._SubParsersAction) -> None:
+def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     """Add the subcommand."""
-    parser = subparsers.add_parser(
+    parser = add_command(
         "export",
         help="write a model for other programs",
         description="Write one PSF as a plain image, or the whole model as a PSFEx .psf file, a "

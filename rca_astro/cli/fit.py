@@ -126,9 +126,9 @@ def fit_options(args: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
-def register(subparsers: argparse._SubParsersAction) -> None:
+def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     """Add the subcommand."""
-    parser = subparsers.add_parser(
+    parser = add_command(
         "fit",
         help="fit the PSF of an image",
         description="Find the stars of an image, fit its PSF field, test the fit on held-out "

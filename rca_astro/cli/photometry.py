@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,9 +21,9 @@ if TYPE_CHECKING:
 _LIST_OPTIONS = ("positions", "position_columns", "origin", "coordinates")
 
 
-def register(subparsers: Any) -> None:
+def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     """Add the subcommand."""
-    parser = subparsers.add_parser(
+    parser = add_command(
         "photometry",
         help="measure the sources of an image with its PSF",
         description="Detect the sources or take them from --positions, and fit them all together "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,9 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 }
 
 
-def register(subparsers: Any) -> None:
-    parser = subparsers.add_parser(
+def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
+    """Add the subcommand."""
+    parser = add_command(
         "simulate",
         help="write a simulated exposure and its truth",
         description="Write a simulated exposure and its truth. By default it is Euclid-like and "

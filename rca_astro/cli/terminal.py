@@ -4,28 +4,23 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..progress import write_line
-from .spelling import in_command_words
 
 
 class Terminal(logging.Handler):
-    """Writes to standard error, with options spelt as the command's `flags`.
+    """Writes to standard error. A command's one `image` is not named on every line."""
 
-    A command's one `image` is not named on every line.
-    """
-
-    def __init__(self, image: str | None = None, flags: Collection[str] = ()) -> None:
+    def __init__(self, image: str | None = None) -> None:
         super().__init__()
-        self._flags = flags
         self._prefix = f"{image}: " if image else ""
         self._said: set[str] = set()
 
     def say(self, text: str) -> None:
         """Write one line above any progress bar, unless it has been written already."""
-        line = in_command_words(" ".join(text.split()), self._flags)
+        line = " ".join(text.split())
         if line not in self._said:
             self._said.add(line)
             write_line(line)

@@ -293,7 +293,8 @@ def _apply_flags(
         if bad.all():
             raise ValueError(
                 f"{one.label} masks every pixel of {frame.name}: a mask is True or non-zero "
-                "where a pixel is bad; choose its bits with bad_bits=, or pass mask=False"
+                "where a pixel is bad; choose its bits with bad_bits= (--bad-bits), or pass "
+                "mask=False (--mask none)"
             )
     return saturated
 
@@ -344,7 +345,9 @@ def _saturation(
     if given is None:
         level = counts.saturation_level(header, recognise(header), ceiling, pixels, findings)
     elif (level := _one_number(given, unit, "saturation")) <= pixels.sky:
-        raise ValueError(f"saturation={level:g} is not above the sky, which is at {pixels.sky:g}")
+        raise ValueError(
+            f"the saturation level given, {level:g}, is not above the sky, at {pixels.sky:g}"
+        )
     if (
         level is not None
         and len(heights := pixels.data[pixels.peaks])
@@ -352,7 +355,7 @@ def _saturation(
     ):
         findings.suspects.append(
             f"most bright sources reach the saturation level of {level:.6g}: if they are not "
-            "saturated, raise it with saturation="
+            "saturated, raise it with saturation= (--saturation)"
         )
     return level
 
@@ -367,7 +370,7 @@ def _balance(
     scales = ", ".join(f"{factor:.2f}" for factor in factors.flat)
     findings.warn(
         f"it is a Bayer mosaic. Its colours were balanced on the stars, by factors of {scales}, "
-        "so the PSF is their mean; bayer=False leaves the pixels as they are"
+        "so the PSF is their mean; bayer=False (--no-bayer) leaves the pixels as they are"
     )
 
 
@@ -386,7 +389,9 @@ def _gain(
     if not 0 < gain < np.inf:
         return None
     if reason := counts.refute_gain(gain, pixels):  # it stands: the user has the last word
-        doubt = f"gain={gain:g} is doubtful, since {reason}: leave it out to have it measured"
+        doubt = (
+            f"the gain given, {gain:g}, is doubtful, since {reason}: omit it to have it measured"
+        )
         findings.warn(doubt)
         findings.suspects.append(doubt)
     return gain

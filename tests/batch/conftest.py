@@ -57,6 +57,7 @@ def mishaps(tmp_path_factory, monkeypatch):
                 os.kill(os.getpid(), signal.SIGKILL)
             if name == "interrupt_psf.fits":
                 os.kill({os.getpid()}, signal.SIGINT)
+                signal.pause()
             real(draft, target)
 
         os.replace = replace

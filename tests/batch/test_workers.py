@@ -28,19 +28,19 @@ def assert_same_as_serial(files, names):
 def test_a_file_that_kills_local_workers_takes_no_other_with_it(image, mishaps, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "64")
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "64")
-    files = [image("always.fits"), image("b.fits", 3.4)]
-    with pytest.warns(rca.RCAWarning, match="1 of 2 files failed"):
+    files = [image("always.fits"), *(image(f"{name}.fits", 3.4) for name in "bcd")]
+    with pytest.warns(rca.RCAWarning, match="1 of 4 files failed"):
         table = rca.fit_batch(files, "out", workers=2, validate=False)
-    assert list(table["status"]) == ["failed", "fitted"]
+    assert list(table["status"]) == ["failed", "fitted", "fitted", "fitted"]
     assert "worker died" in table["message"][0]
     assert not multiprocessing.active_children()
     assert set((mishaps / "threads").read_text().splitlines()) == {f"{usable_cores() // 2 or 1} 1"}
-    assert_same_as_serial(files[1:], ["b_psf.fits"])
+    assert_same_as_serial(files[1:], [f"{name}_psf.fits" for name in "bcd"])
 
 
 @pytest.mark.slow
 def test_an_interrupt_leaves_whole_files_and_a_summary(image, mishaps, monkeypatch):
-    monkeypatch.setattr("rca_astro.batch.run.usable_cores", lambda: 1)
+    monkeypatch.setattr("rca_astro.batch.execution.usable_cores", lambda: 1)
     files = [image(name) for name in ("a.fits", "interrupt.fits", "c.fits")]
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -48,10 +48,10 @@ def test_an_interrupt_leaves_whole_files_and_a_summary(image, mishaps, monkeypat
     finally:
         signal.signal(signal.SIGINT, before)
     assert not multiprocessing.active_children()
-    assert sorted(os.listdir("out")) == ["a_psf.fits", "interrupt_psf.fits", "summary.ecsv"]
+    assert sorted(os.listdir("out")) == ["a_psf.fits", "summary.ecsv"]
     assert list(Table.read("out/summary.ecsv")["status"]) == ["fitted", "pending", "pending"]
     rerun = rca.fit_batch(files, "out", workers=1, validate=False)
-    assert list(rerun["status"]) == ["kept", "kept", "fitted"]
+    assert list(rerun["status"]) == ["kept", "fitted", "fitted"]
 
 
 @pytest.mark.slow

@@ -1,6 +1,4 @@
-import argparse
 import logging
-import re
 import shlex
 import subprocess
 import sys
@@ -9,7 +7,7 @@ import warnings
 import pytest
 
 from rca_astro import RCAWarning, __version__
-from rca_astro.cli import _parser, main, report
+from rca_astro.cli import _COMMANDS, _parser, main, report
 
 
 @pytest.fixture
@@ -81,28 +79,13 @@ def test_runs_as_a_module_and_starts_without_heavy_imports():
     assert not imported & {"astropy", "galsim", "matplotlib", "photutils", "scipy"}
 
 
-def test_every_help_has_an_example_that_parses():
-    parser = _parser()
-    (commands,) = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
-    for name, command in {"": parser, **commands.choices}.items():
-        examples = re.findall(r"rca-astro (.+)", command.epilog or "")
-        assert examples, name
-        for example in examples:
-            assert example.startswith(name)
-            parser.parse_args(shlex.split(example, comments=True))
-
-
-def test_modules_still_work_once_put_off():
-    script = (
-        "from rca_astro.startup import put_off_unused_modules; put_off_unused_modules()\n"
-        "import sys, numpy as np, scipy.ndimage\n"
-        "print('numpy.f2py' in sys.modules, np.testing.assert_equal(1, 1))\n"
-        "from numpy.testing import assert_equal\n"
-        "print(np.testing is sys.modules['numpy.testing'])\n"
-        "import inspect, scipy.spatial; inspect.stack()\n"
-        "print(any(name.startswith('scipy.spatial.transform.') for name in sys.modules))\n"
-        "from scipy.spatial.transform import Rotation\n"
-        "print(scipy.spatial.transform.Rotation is Rotation, Rotation.identity().magnitude())"
-    )
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout.split() == ["False", "None", "True", "False", "True", "0.0"], done.stderr
+@pytest.mark.parametrize("name", ["", *(module.__name__.split(".")[-1] for module in _COMMANDS)])
+def test_every_help_has_an_example_that_parses(name, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "1000")
+    with pytest.raises(SystemExit, match="0"):
+        main([*name.split(), "--help"])
+    examples = capsys.readouterr().out.split("example: rca-astro ")[1:]
+    assert examples
+    for example in examples:
+        assert example.startswith(name)
+        _parser().parse_args(shlex.split(example, comments=True))

@@ -89,7 +89,7 @@ def header_gain(
     if reason := refute_gain(gain, pixels, of_counts=found is card):
         findings.warn(
             f"the gain of {gain:.4g}, from {origin}, is not used, since {reason}. It is left to "
-            "be measured on the stars, unless gain= gives it"
+            "be measured on the stars, unless gain= (--gain) gives it"
         )
     elif instrument.gain_dial and origin == "GAIN" and gain.is_integer():
         findings.notes.append(f"GAIN = {gain:g} is not used: it is the camera's dial.")
@@ -146,7 +146,7 @@ def saturation_level(
         elif top - sky > _GROSS_SATURATION * (level - sky):
             findings.warn(
                 f"{key} = {level:g} is not used, since sources rise through it to {top:.4g}; "
-                "saturation= gives the level"
+                "saturation= (--saturation) gives the level"
             )
         else:
             levels[key] = level

@@ -116,7 +116,9 @@ def _read_bitmap(path: Path, plane: int | None) -> Picture:
     if plane is None and len(channels) > 1:
         plane = _GREEN
         if (channels != channels[0]).any():
-            doubts.append("it is in colour, and its green is used: plane= chooses 0, 1 or 2")
+            doubts.append(
+                "it is in colour, and its green is used: plane= (--plane) chooses 0, 1 or 2"
+            )
     return Picture(channels[plane_index(channels.shape, str(path), plane)], doubts=tuple(doubts))
 
 

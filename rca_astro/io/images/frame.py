@@ -57,10 +57,11 @@ class Map:
         """The values at an image's `shape`, their mask and their unit."""
         values, hidden, unit = unwrap(self.values, self.label)
         if values.shape not in ((), shape):
+            is_mask = self.role == "flags"
             raise ValueError(
                 f"the {self.role} map ({self.label}) has shape {values.shape}, but the image has "
                 f"{shape}: give one that matches, or do without the file's by "
-                + ("mask=False" if self.role == "flags" else "error=False")
+                + ("mask=False (--mask none)" if is_mask else "error=False (--error none)")
             )
         return np.broadcast_to(values, shape), hidden, unit
 
@@ -96,17 +97,17 @@ class Frame:
 
     def _named_map(self, source: MapSource, role: str, option: str) -> Map:
         if isinstance(source, IMAGE_HDUS):
-            return self._read(Layer(0, source, role, "", 1), role, f"{option}=", None)
+            return self._read(Layer(0, source, role, "", 1), role, f"the {option} option", None)
         if is_nddata(source, "NDUncertainty"):
-            return Map(source, "sigma", f"{option}=")
+            return Map(source, "sigma", f"the {option} option")
         if not isinstance(source, str | os.PathLike):
-            return Map(source, role, f"{option}=")
+            return Map(source, role, f"the {option} option")
         path, key = split_path(source)
         if self.layers and isinstance(source, str) and not path.exists() and "/" not in source:
             try:
                 layer = layout.find_layer(list(self.layers), self._own_key(source), self.name)
             except ValueError as error:
-                raise ValueError(f"{option}={source!r} is not a file, and {error}") from None
+                raise ValueError(f"the {option} {source!r} is not a file, and {error}") from None
             return self._read(layer, role, layer.label, self.primary)
         if picture := read_picture(existing_file(path), None):
             return Map(picture.pixels, role, path.name)

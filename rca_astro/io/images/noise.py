@@ -48,7 +48,7 @@ def as_sigma(
         missing |= hidden
     if missing.any():
         problem = f"the {noise.role} map ({noise.label}) is zero, negative or NaN at"
-        cure = "give another, or pass error=False to have the noise estimated"
+        cure = "give another, or pass error=False (--error none) to have the noise estimated"
         if (missing | pixels.bad).all():
             raise ValueError(f"{problem} every usable pixel: {cure}")
         if (share := pixels.share_of_peaks(missing)) > 0.5:
@@ -75,7 +75,7 @@ def match_to_sky(noise: Map, sigma: np.ndarray, pixels: Samples, findings: Findi
     problem = f"the noise from {noise.label}, read as {noise.role}, is {factor} the sky's scatter"
     if np.ndim(getattr(noise.values, "array", noise.values)):
         sigma *= ratio
-        findings.warn(f"{problem}, so the map is scaled to match; error=False does without it")
+        findings.warn(f"{problem}, so it is scaled to match; error=False (--error none) ignores it")
         return
     problem += ": leave it out to have the noise measured"
     if too_high:

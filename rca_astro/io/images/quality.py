@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from astropy.io import fits
@@ -126,7 +126,9 @@ def read_flags(
     elif values.dtype.kind not in "iu":
         flagged, how = values != 0, "any value"
     else:
-        rule = _rule(flags) if bad_bits is None else _given_rule(_rule(flags), bad_bits)
+        rule = _rule(flags)
+        if bad_bits is not None:
+            rule = replace(rule, origin="as given", bad=int(bad_bits), guessed=0)
         bits = rule.bad
         # A map of one value that the user gives is no set of planes: it is meant as it is.
         plain = flags.given and not np.any((values != 0) & (values != values.max()))
@@ -134,7 +136,7 @@ def read_flags(
             bits &= ~marks
             findings.warn(
                 f"in {flags.label}, flag {name_bits(marks)} lies on nearly every star, so it is "
-                "taken to mark sources and not defects; bad_bits= says which flags are bad"
+                "taken to mark sources and not defects; bad_bits= (--bad-bits) names the bad flags"
             )
         flagged, how = _has(values, bits), f"bad flags: {name_bits(bits) or 'none'}; {rule.origin}"
         if rule.saturated_codes:
@@ -145,13 +147,14 @@ def read_flags(
     count = np.count_nonzero(flagged)
     findings.notes.append(f"{count:,} pixels are masked by {flags.label} ({how}).")
     if count and max(stars := pixels.share_of_peaks(flagged), count / flagged.size) > _HIDING:
-        cure = "it must be non-zero only where a pixel is bad" if flags.given else "try mask=False"
+        cure = (
+            "it must be non-zero only where a pixel is bad"
+            if flags.given
+            else "try mask=False (--mask none)"
+        )
         findings.suspects.append(
             f"the mask ({flags.label}) covers {stars:.0%} of the bright sources and "
-            f"{count / flagged.size:.0%} of the image: {cure}, or choose its flags with bad_bits="
+            f"{count / flagged.size:.0%} of the image: {cure}, or choose its flags with "
+            "bad_bits= (--bad-bits)"
         )
     return flagged, saturated
-
-
-def _given_rule(usual: _Rule, bad_bits: int) -> _Rule:
-    return _Rule("by bad_bits=", int(bad_bits), usual.saturated, usual.saturated_codes)

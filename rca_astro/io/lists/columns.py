@@ -36,7 +36,10 @@ _SKY_WORDS = (("ra", "dec"), ("ra", "de"), ("alpha", "delta"), ("glon", "glat"),
 HOW_TO_CHOOSE = (
     "say which they are with position_columns= (--position-columns), by name or by number from 1"
 )
-HOW_TO_STATE = 'end each of position_columns= in ":deg" for RA and Dec, or in ":pix" for pixels'
+HOW_TO_STATE = (
+    'end each of position_columns= (--position-columns) in ":deg" for RA and Dec, or in ":pix" for '
+    "pixels"
+)
 
 
 @dataclass(frozen=True)

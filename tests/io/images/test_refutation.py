@@ -52,10 +52,10 @@ def test_a_detectors_gain_does_not_hide_the_stars_of_a_rate_image(light, hdu):
     with pytest.warns(RCAWarning, match="ATODGAIN"):
         stars = find_stars(hdu(rate, ATODGAIN=7.0, EXPTIME=3.8e5))
     assert np.count_nonzero(stars.flags == 0) > 55
-    with pytest.warns(RCAWarning, match="gain=7 is doubtful"):
+    with pytest.warns(RCAWarning, match="gain given, 7, is doubtful"):
         exposure = read_exposure(rate, gain=7)
     assert exposure.gain == 7
-    assert "gain=7" in exposure.suspects[0]
+    assert "gain given, 7" in exposure.suspects[0]
 
 
 @pytest.mark.parametrize("factor", [400, 1 / 400])
@@ -120,4 +120,4 @@ def test_no_stars_names_what_hid_them_as_the_command_spells_it(
     for option, cause in (("--mask", mask), ("--error", 1e5)):
         assert main(["fit", str(image), "-o", f"{image}.psf", option, str(cause)]) == 1
         error = capsys.readouterr().err.splitlines()[-1]
-        assert ("with --bad-bits" if option == "--mask" else "times the sky's scatter") in error
+        assert ("(--bad-bits)" if option == "--mask" else "times the sky's scatter") in error

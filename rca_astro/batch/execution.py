@@ -1,0 +1,98 @@
+"""Running a batch's jobs on an executor, so that a worker's death costs no other file."""
+
+from __future__ import annotations
+
+import signal
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Executor, Future, as_completed
+from contextlib import contextmanager
+from dataclasses import replace
+from uuid import uuid4
+
+from loky import ProcessPoolExecutor
+
+from ..atomic import remove_drafts
+from ..numerics.parallel import capped, usable_cores
+from .plan import Job
+from .summary import Row
+from .worker import failure
+
+Task = Callable[[Job], Row]
+Results = Generator[tuple[Job, Row], None, None]
+
+_IDLE_SECONDS = 10  # after which a worker ends, so none stays behind if the batch is killed
+
+
+def on_executor(task: Task, jobs: Sequence[Job], executor: Executor) -> Results:
+    """Each job's row as it is finished. Closing this cancels the jobs that have not started."""
+    lost = yield from _first_attempts(task, jobs, executor)
+    for job in lost:
+        yield job, _second_attempt(task, job, executor)
+
+
+def on_local_processes(task: Task, jobs: Sequence[Job], workers: int | None) -> Results:
+    """Likewise, on processes that share the cores. Closing this ends them."""
+    count, interrupted = min(workers or usable_cores(), len(jobs)), []
+    while jobs:
+        with _process_pool(count, jobs) as pool:
+            lost = yield from _first_attempts(task, jobs, pool)
+        # One death fails the whole pool. Jobs start in order, so only the first had begun.
+        interrupted += lost[:count]
+        jobs = lost[count:]
+    for job in interrupted:
+        with _process_pool(count, [job]) as pool:
+            yield job, _second_attempt(task, job, pool)
+
+
+@contextmanager
+def _process_pool(count: int, jobs: Sequence[Job]) -> Iterator[Executor]:
+    pool = ProcessPoolExecutor(
+        min(count, len(jobs)),
+        timeout=_IDLE_SECONDS,
+        initializer=signal.signal,
+        initargs=(signal.SIGINT, signal.SIG_IGN),  # Ctrl-C is for the parent to answer
+        env={"OMP_NUM_THREADS": str(capped(max(1, usable_cores() // count)))},
+    )
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
+        remove_drafts(*(job.output for job in jobs))
+
+
+def _first_attempts(
+    task: Task, jobs: Sequence[Job], executor: Executor
+) -> Generator[tuple[Job, Row], None, list[Job]]:
+    """Yield the jobs that finish. A task returns its errors, so those returned lost a worker."""
+    pending: dict[Future[Row], Job] = {}
+    try:
+        for job in jobs:
+            pending[_submit(executor, task, job)] = job
+        for future in as_completed(list(pending)):
+            if not (future.cancelled() or future.exception()):
+                yield pending.pop(future), future.result()
+        return list(pending.values())
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _second_attempt(task: Task, job: Job, executor: Executor) -> Row:
+    """Running alone tells a file that kills workers from one that was caught up in a death."""
+    try:
+        return _submit(executor, task, job).result()
+    except Exception as error:
+        remove_drafts(job.output)
+        row = failure(error)
+        return row | {"message": f"its worker died or could not run it, twice ({row['message']})"}
+
+
+def _submit(executor: Executor, task: Task, job: Job) -> Future[Row]:
+    """A future for `job`: a failed one, if the executor takes no more work."""
+    try:
+        # Dask answers a call that it has seen with the result that it had: make each one new.
+        return executor.submit(task, replace(job, ticket=uuid4().hex))
+    except RuntimeError as error:
+        refused: Future[Row] = Future()
+        refused.set_exception(error)
+        return refused
