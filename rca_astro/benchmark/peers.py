@@ -13,7 +13,6 @@ import os
 import shutil
 import subprocess
 import tempfile
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -21,8 +20,11 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
+from photutils.psf import EPSFBuilder, EPSFStar, EPSFStars
 
 from ..conventions import FWHM_PER_SIGMA
+from ..exceptions import ignoring_warnings
+from ..numerics.sampling import lanczos_matrix
 from ..simulate.stamps import windowed_centroids
 from ..stars.container import Stars
 from .scoring import Model
@@ -127,9 +129,8 @@ def _run_psfex(folder: Path, options: Mapping[str, Any], oversampling: int) -> t
     planes = np.array(table["PSF_MASK"], float).reshape(-1, width, width)
     step = header["PSF_SAMP"] * oversampling
     half = round(width // 2 * step)
-    t = np.arange(-half, half + 1)[:, None] / step - (np.arange(width) - width // 2)
-    lanczos = np.sinc(t) * np.sinc(np.clip(t / 4, -1, 1))  # as PSFEx itself interpolates
-    planes = lanczos @ planes @ lanczos.T
+    resampling = lanczos_matrix(np.arange(-half, half + 1) / step, width, 4)  # PSFEx's own kernel
+    planes = resampling @ planes @ resampling.T
     degree = header.get("POLDEG1", 0)
     powers = np.array([(i, j) for j in range(degree + 1) for i in range(degree + 1 - j)])
     zero = [header.get(f"POLZERO{axis}", 0) for axis in (1, 2)]
@@ -220,8 +221,7 @@ def piff(
     grid = piff.PixelGrid(step, round(extent / step) | 1, centered=recentre)
     psf = piff.SimplePSF(grid, piff.BasisPolynomial(degree, solver="cpp"), max_iter=5)
     psf.set_context({0: wcs}, None, None)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ignoring_warnings():
         psf.fit(sample, logger=logging.Logger("piff", logging.CRITICAL))
     width = 2 * middle * oversampling + 1
 
@@ -235,8 +235,6 @@ def piff(
 
 def epsf(stars: Stars, oversampling: int, *, smooth: bool = True, window: float = 1) -> Model:
     """photutils' EPSFBuilder, which gives one PSF for the whole field."""
-    from photutils.psf import EPSFBuilder, EPSFStar, EPSFStars
-
     middle = stars.stamps.shape[1] // 2
     parts = zip(stars.stamps, _errors(stars), middle + _offsets(stars, window), strict=True)
     builder = EPSFBuilder(
@@ -244,8 +242,7 @@ def epsf(stars: Stars, oversampling: int, *, smooth: bool = True, window: float 
         smoothing_kernel="quartic" if smooth else None,
         progress_bar=False,
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ignoring_warnings():
         sample = [EPSFStar(a.astype(float), weights=1 / e, cutout_center=c) for a, e, c in parts]
         built, _ = builder(EPSFStars(sample))
     axis = np.arange(-middle * oversampling, middle * oversampling + 1) / oversampling

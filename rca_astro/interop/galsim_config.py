@@ -6,7 +6,7 @@ List ``rca_astro.interop.galsim_config`` under ``modules`` to register them.
 from __future__ import annotations
 
 import os
-from typing import Any, ClassVar
+from typing import Any
 
 import galsim
 from galsim import config as galsim_config
@@ -17,9 +17,6 @@ from ..model.field import PSFField
 class _Model:
     """A model file as an input. Worker processes see it by proxy, so it has methods only."""
 
-    _req_params: ClassVar = {"file_name": str}
-    _opt_params: ClassVar = {"dir": str, "detector": str}
-
     def __init__(self, file_name: str, dir: str = "", detector: str | None = None) -> None:
         self._field = PSFField.read(os.path.join(dir, file_name), detector=detector)
 
@@ -28,6 +25,12 @@ class _Model:
 
     def profile(self, x: float, y: float, **options: Any) -> galsim.GSObject:
         return self._field.to_galsim(x, y, **options)
+
+
+class _Loader(galsim_config.InputLoader):
+    def getKwargs(self, config: dict, base: dict, logger: Any) -> tuple[dict, bool]:
+        optional = {"dir": str, "detector": str}
+        return galsim_config.GetAllParams(config, base, req={"file_name": str}, opt=optional)
 
 
 def _build(
@@ -64,5 +67,5 @@ def _build(
     return profile * given.get("flux", 1.0), False
 
 
-galsim_config.RegisterInputType("rca_psf", galsim_config.InputLoader(_Model))
+galsim_config.RegisterInputType("rca_psf", _Loader(_Model))
 galsim_config.RegisterObjectType("RCAPSF", _build, input_type="rca_psf")

@@ -6,10 +6,9 @@ import copy
 import itertools
 import math
 import warnings
-from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from astropy.modeling import Fittable2DModel, Parameter
@@ -18,16 +17,13 @@ from numpy.typing import ArrayLike
 
 from ..exceptions import RCAWarning
 from ..model.evaluator import Evaluator
+from ..model.field import PSFField
 from ..model.source_list import SourceList
 from ..model.wings import wings_of
 from ..model.wings.evaluator import WingedEvaluator
 
-if TYPE_CHECKING:
-    from ..model.field import PSFField
-
 _serial_numbers = itertools.count(1)
 _FLOATS = {float, np.float64}
-_UNCHANGING = {type(None), bool, int, float, str, tuple, slice}
 
 
 class RCAPSF(Fittable2DModel):
@@ -87,12 +83,12 @@ class RCAPSF(Fittable2DModel):
     _brightest: Evaluator | None = None  # the PSF at the highest flux, if it follows the flux
 
     def __new__(cls, field: PSFField, **options: Any) -> RCAPSF:
-        if not hasattr(field, "weight_map"):
+        if not isinstance(field, PSFField):
             raise TypeError(
                 f"RCAPSF needs a PSFField, not a {type(field).__name__}: "
                 "use PSFField.read(path), or one detector of a focal plane"
             )
-        return _blank(cls.__dict__.get("_family", cls), field.coordinates)
+        return _instance_of_own_class(vars(cls).get("_family", cls), field.coordinates)
 
     def __init__(
         self,
@@ -132,8 +128,9 @@ class RCAPSF(Fittable2DModel):
             self._brightest = kind(field.replace(components=components, wings=halo), self.origin)
         self._sources = None
         if sources is not None:
-            radius = _default_radius(field) if match_radius is None else match_radius
-            self._sources = SourceList(sources, names, radius)
+            if match_radius is None:
+                match_radius = max(2.0, float(field.fwhm(*field.weight_map.bounds.mean(0)[:2])))
+            self._sources = SourceList(sources, names, match_radius)
         listed = self._sources.names if self._sources else []
         self._left_out = [name for name in names if name not in (*kwargs, *listed)]
         super().__init__(flux=flux, x_0=x_0, y_0=y_0, **kwargs)
@@ -151,13 +148,10 @@ class RCAPSF(Fittable2DModel):
     @property
     def fixed(self) -> Mapping[str, bool]:
         """Which parameters a fit leaves alone."""
-        # photutils reads this before it fits, and never to draw: the moment for both checks.
+        # photutils reads this before it fits, and never to draw: the moment to warn.
         fixed = super().fixed
         if self._left_out:
             self._warn_of_medians(fixed)
-        pattern = tuple(fixed.values())
-        if pattern != self._fixed_pattern:
-            self.__class__ = _own_class(self._family, self.field.coordinates, pattern)
         return fixed
 
     def _warn_of_medians(self, fixed: Mapping[str, bool]) -> None:
@@ -186,9 +180,9 @@ class RCAPSF(Fittable2DModel):
         Coordinates follow in the order of ``field.coordinates``; left out, they are the model's.
         """
         point = x_0, y_0, *coordinates
-        values = self._apply(self._values, x, y, point)
+        values = self._apply(partial(self._values, self._evaluator), x, y, point)
         if self._brightest:
-            bright = self._apply(partial(self._values, evaluator=self._brightest), x, y, point)
+            bright = self._apply(partial(self._values, self._brightest), x, y, point)
             values = values + self._brightness(flux).clip(0, 1) * (bright - values)
         return values * flux
 
@@ -197,9 +191,9 @@ class RCAPSF(Fittable2DModel):
     ) -> list[np.ndarray]:
         """Derivatives of `evaluate` by each parameter, with the PSF's own variation included."""
         point = x_0, y_0, *coordinates
-        values, *slopes = faint = self._apply(self._slopes, x, y, point)
+        values, *slopes = faint = self._apply(partial(self._slopes, self._evaluator), x, y, point)
         if self._brightest:
-            bright = self._apply(partial(self._slopes, evaluator=self._brightest), x, y, point)
+            bright = self._apply(partial(self._slopes, self._brightest), x, y, point)
             part = self._brightness(flux)
             values, *slopes = faint + part.clip(0, 1) * (bright - faint)
             values = values + np.where((part > 0) & (part < 1), part, 0) * (bright[0] - faint[0])
@@ -233,27 +227,17 @@ class RCAPSF(Fittable2DModel):
         return values.reshape(*values.shape[:-1], *x.shape)
 
     def _values(
-        self,
-        x: np.ndarray,
-        y: np.ndarray,
-        point: tuple[float, ...],
-        evaluator: Evaluator | None = None,
+        self, evaluator: Evaluator, x: np.ndarray, y: np.ndarray, point: tuple[float, ...]
     ) -> np.ndarray:
         if not math.isfinite(sum(point)):
             return np.full(x.shape, np.nan)
-        evaluator = evaluator or self._evaluator
         return evaluator.values(x, y, self._listed(point) if self._sources else point)
 
     def _slopes(
-        self,
-        x: np.ndarray,
-        y: np.ndarray,
-        point: tuple[float, ...],
-        evaluator: Evaluator | None = None,
+        self, evaluator: Evaluator, x: np.ndarray, y: np.ndarray, point: tuple[float, ...]
     ) -> np.ndarray:
         if not math.isfinite(sum(point)):
             return np.full((len(point) + 1, *x.shape), np.nan)
-        evaluator = evaluator or self._evaluator
         if not self._sources:
             return evaluator.slopes(x, y, point)
         slopes = evaluator.slopes(x, y, self._listed(point))
@@ -272,59 +256,29 @@ class RCAPSF(Fittable2DModel):
         return {"flux": outputs[self.outputs[0]]}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> RCAPSF:
+        # photutils copies the model for every source, and a new class each time would be slow.
         twin = memo[id(self)] = object.__new__(type(self))
-        twin.__dict__.update(_clone(self.__dict__ | {"_constraints_cache": {}}, memo))
+        twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
         return twin
 
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return _blank, (self._family, dict(self.field.coordinates)), self.__dict__
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _instance_of_own_class, (self._family, dict(self.field.coordinates)), vars(self)
 
 
-def _clone(value: Any, memo: dict[int, Any]) -> Any:
-    """`copy.deepcopy`, with short cuts: photutils copies the model for every source."""
-    kind = type(value)
-    if kind is dict:
-        return {k: v if type(v) in _UNCHANGING else _clone(v, memo) for k, v in value.items()}
-    if kind is defaultdict:
-        return defaultdict(value.default_factory, _clone(dict(value), memo))
-    if kind is np.ndarray:
-        return value.copy()
-    if kind is Parameter:
-        twin = memo[id(value)] = object.__new__(Parameter)
-        twin.__dict__.update(_clone(value.__dict__, memo))
-        return twin
-    return copy.deepcopy(value, memo)
+def _instance_of_own_class(family: type[RCAPSF], coordinates: Mapping[str, float]) -> RCAPSF:
+    """A blank model of a new subclass, which has a fixed parameter for each coordinate.
 
-
-def _own_class(
-    family: type[RCAPSF], coordinates: Mapping[str, float], pattern: tuple[bool, ...]
-) -> type[RCAPSF]:
-    """A class for one model and its copies, with a fixed parameter for each coordinate.
-
-    photutils 3.0 caches its wrapper for groups by the model's module and class name. Two models
-    with one name would share the first one's PSF and its `pattern` of fixed parameters.
+    astropy's parameters belong to the class. Its name is unique, since photutils 3.0 keeps the PSF
+    that it fits to groups by that name.
     """
     for name in coordinates:
         if hasattr(family, name) or name in ("sources", "match_radius"):
             raise ValueError(f"a coordinate cannot be called {name!r} in RCAPSF: rename it")
     members = {
-        "__module__": f"{family.__module__}.{next(_serial_numbers)}",
         "__doc__": family.__doc__,
         "__init__": family.__init__,  # or astropy writes one that takes parameters only
         "_family": family,
-        "_fixed_pattern": pattern,
     }
     parameters = {name: Parameter(default=value, fixed=True) for name, value in coordinates.items()}
-    return type(family.__name__, (family,), members | parameters)
-
-
-def _blank(family: type[RCAPSF], coordinates: Mapping[str, float]) -> RCAPSF:
-    """An instance that awaits its state. Pickles name this function."""
-    pattern = (False,) * 3 + (True,) * len(coordinates)
-    return object.__new__(_own_class(family, coordinates, pattern))
-
-
-def _default_radius(field: PSFField) -> float:
-    from ..model.radial import fwhm
-
-    return max(2.0, float(fwhm(field, *field.weight_map.bounds.mean(0)[:2])))
+    name = f"{family.__name__}_{next(_serial_numbers)}"
+    return object.__new__(type(name, (family,), members | parameters))

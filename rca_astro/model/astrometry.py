@@ -8,7 +8,6 @@ from __future__ import annotations
 import io
 import logging
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +15,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from astropy.io import fits
+
+from ..exceptions import ignoring_warnings
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -57,7 +58,7 @@ class Astrometry:
         """What `header` says of the sky, or None if it names no coordinates."""
         if "CTYPE1" not in header and "PLTRAH" not in header:
             return None
-        with warnings.catch_warnings(action="ignore"):  # a faulty card is mended as it is written
+        with ignoring_warnings():  # a faulty card is mended as it is written
             cards = "".join(card.image for card in header.cards if _WCS_KEYWORD.match(card.keyword))
             if not tables:
                 return cls(cards)
@@ -79,7 +80,7 @@ class Astrometry:
             wcs = _polynomial_wcs(wcs, shape or wcs.array_shape)
         if not wcs.has_celestial:
             raise ValueError("this WCS has no sky coordinates: give one with a celestial pair")
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             primary, *tables = (wcs if wcs.naxis == 2 else wcs.celestial).to_fits(relax=True)
         kept = cls.from_header(primary.header, tables)
         assert kept is not None
@@ -88,7 +89,7 @@ class Astrometry:
     @cached_property
     def wcs(self) -> WCS | None:
         """The celestial WCS with its distortions, or None if the cards do not make one."""
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             file = b"" if self.tables is None else self.tables.astype(np.uint8).tobytes()
             tables = list(fits.HDUList.fromstring(file))[1:] if file else []
             return celestial_wcs(fits.Header.fromstring(self.cards), tables)
@@ -106,7 +107,7 @@ def celestial_wcs(header: fits.Header, tables: Sequence[WCSTable] = ()) -> WCS |
     cards = [card for card in header.cards if not any(o.match(card.keyword) for o in orphans)]
     hdus = fits.HDUList([fits.PrimaryHDU(), *tables]) if tables else None
     try:
-        with warnings.catch_warnings(action="ignore"):  # of the cards that wcslib mends
+        with ignoring_warnings():  # of the cards that wcslib mends
             wcs = WCS(fits.Header(cards, copy=True), hdus, naxis=2)
             if wcs.has_celestial and np.isfinite(wcs.wcs_pix2world([wcs.wcs.crpix], 1)).all():
                 return wcs if np.linalg.det(wcs.pixel_scale_matrix) else None
@@ -116,7 +117,11 @@ def celestial_wcs(header: fits.Header, tables: Sequence[WCSTable] = ()) -> WCS |
 
 
 def _polynomial_wcs(given: BaseHighLevelWCS, shape: Sequence[int] | None) -> WCS:
-    """A tangent projection with SIP distortion that follows `given` over an image of `shape`."""
+    """A tangent projection with SIP distortion that follows `given` over an image of `shape`.
+
+    It is a linear fit: `astropy.wcs.utils.fit_wcs_from_points` stops many pixels short of the
+    solution at such a degree.
+    """
     from astropy.coordinates import SkyCoord
     from astropy.wcs import WCS, Sip
 

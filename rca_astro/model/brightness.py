@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..numerics.arrays import freeze_arrays
+
 
 @dataclass(frozen=True, eq=False)
 class Brightness:
@@ -28,9 +30,7 @@ class Brightness:
     negligible: float  #: Under this flux the change is less than 1e-4 of the PSF's peak.
 
     def __post_init__(self) -> None:
-        own = np.array(self.components, dtype=float, order="C")
-        own.flags.writeable = False
-        object.__setattr__(self, "components", own)
+        freeze_arrays(self)
 
     def held(self, flux: ArrayLike) -> np.ndarray:
         """`flux`, kept within the range in which the change is known."""

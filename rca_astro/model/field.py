@@ -14,6 +14,7 @@ from astropy.table import Table
 from astropy.units import Quantity, UnitBase
 from numpy.typing import ArrayLike
 
+from ..numerics.arrays import read_only
 from ..numerics.weightmap import WeightMap
 from .astrometry import Astrometry
 from .brightness import Brightness
@@ -25,9 +26,7 @@ from .products.drawing import Size, draw
 from .products.matching import matching_kernel
 from .products.targets import Target
 from .radial import encircled_energy, fwhm
-from .reach import warn_if_far
-from .sampled import fitted_shape
-from .sky_coordinates import Position, in_pixels, in_unit, pixel_position, pixel_scale
+from .sky_coordinates import Position, in_pixels, in_unit, pixel_position, pixel_scale, warn_if_far
 from .spectra import SEDLike, Spectra
 from .synthesis import psf_images
 from .wavefront import Wavefront
@@ -108,10 +107,8 @@ class PSFField:
         meta: Mapping[str, Any] | None = None,
         tables: Mapping[str, Table] | None = None,
     ) -> None:
-        components = np.array(components, dtype=float, order="C")
-        components.flags.writeable = False
         vars(self).update(
-            components=components,
+            components=read_only(components),
             weight_map=weight_map,
             oversampling=int(oversampling),
             coordinates=MappingProxyType(dict(coordinates or {})),
@@ -338,8 +335,7 @@ class PSFField:
         sed = self._unless_coordinate("sed", sed, coordinates)
         own = weights = self.weights(x, y, **coordinates)
         if y is not None:  # a place on the sky has had its warning
-            shape = self._meta.get("stars", {}).get("image_shape")
-            warn_if_far(shape, x, y, lambda: fitted_shape(self))
+            warn_if_far(self, self._meta.get("stars", {}).get("image_shape"), x, y)
         components = self.components
         if sed is not None:
             weights, components = self._require_spectra().expand(weights, sed)

@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..numerics.parallel import blocks
 from ..numerics.sampling import LANCZOS_ORDER, lanczos
 
 STEPS = 2048  # tabulated shifts in one sample
 _TAPS = np.arange(-LANCZOS_ORDER, LANCZOS_ORDER + 1)
-_CHUNK = 2048
 
 
 def _lanczos_slope(t: np.ndarray) -> np.ndarray:
@@ -35,8 +35,8 @@ def interpolate(
     x_kernel, y_kernel = (_lanczos_slope if along == axis else lanczos for axis in "xy")
     values = np.zeros((*images.shape[:-2], len(x)))
     inside = np.flatnonzero((x > -1) & (x < nx) & (y > -1) & (y < ny))
-    for start in range(0, len(inside), _CHUNK):
-        part = inside[start : start + _CHUNK]
+    for block in blocks(len(inside), len(_TAPS) ** 2):
+        part = inside[block]
         column, row = np.floor(x[part]).astype(int), np.floor(y[part]).astype(int)
         across = x_kernel((x[part] - column)[:, None] - _TAPS)
         down = y_kernel((y[part] - row)[:, None] - _TAPS)

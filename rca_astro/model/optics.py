@@ -15,19 +15,18 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ..limits import MAX_OVERSAMPLING
-from ..numerics.pupil import central_obscuration, draw_aperture, rebinning, turned
+from ..numerics.arrays import read_only
+from ..numerics.pupil import PUPIL_SAMPLES, central_obscuration, draw_aperture, rebinning, turned
 from .presets import preset_arguments
 from .spectra import SEDLike, as_sed, as_wavelengths, is_bandpass, through_bandpass
 
 if TYPE_CHECKING:
     import galsim
 
-_SAMPLES = 256  # across the aperture; a finer pupil image is averaged down to it
 _FEWEST_SAMPLES = 16
 #: Pixels to one lambda / D. Below, the pixels hide the optics; above, the units must be wrong.
 _SAMPLING = (0.2, 30.0)
 _MOST_IPC = 0.1
-_ARCSEC = np.pi / 180 / 3600
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -112,17 +111,17 @@ class Optics:
         vars(self).update(
             diameter=_number("diameter", diameter, u.m, 1e-3, 200),
             pixel_scale=_number("pixel_scale", pixel_scale, u.arcsec, 1e-5, 3600),
-            wavelengths=_frozen(nm),
+            wavelengths=read_only(nm),
             obscuration=_number(
                 "obscuration, a share of the diameter,", obscuration, u.one, 0, 0.9
             ),
-            weights=_frozen(photons),
+            weights=read_only(photons),
             struts=int(struts),
             strut_width=_number(
                 "strut_width, a share of the diameter,", strut_width, u.one, 0, 0.2
             ),
             strut_angle=_number("strut_angle", strut_angle, u.deg, -720, 720),
-            pupil=None if pupil is None else _frozen(_pupil(pupil)),
+            pupil=None if pupil is None else read_only(_pupil(pupil)),
             rotation=_number("rotation", rotation, u.deg, -720, 720),
             ipc=_number("ipc", ipc, u.one, 0, _MOST_IPC),
             name=str(name),
@@ -146,7 +145,7 @@ class Optics:
     @property
     def resolution(self) -> float:
         """The wavelength in nm at which lambda / D is one pixel."""
-        return self.diameter * 1e9 * self.pixel_scale * _ARCSEC
+        return self.diameter * 1e9 * self.pixel_scale * u.arcsec.to(u.rad)
 
     @property
     def oversampling(self) -> int:
@@ -160,9 +159,11 @@ class Optics:
         if self.pupil is None:
             angles = np.linspace(0, 360, self.struts, endpoint=False) + self.strut_angle
             angles = np.radians(angles + self.rotation)
-            return _frozen(draw_aperture(_SAMPLES, self.obscuration, angles, self.strut_width))
-        cells = rebinning(len(self.pupil), _SAMPLES)
-        return _frozen(turned(cells @ self.pupil @ cells.T, np.radians(self.rotation)))
+            return read_only(
+                draw_aperture(PUPIL_SAMPLES, self.obscuration, angles, self.strut_width)
+            )
+        cells = rebinning(len(self.pupil), PUPIL_SAMPLES)
+        return read_only(turned(cells @ self.pupil @ cells.T, np.radians(self.rotation)))
 
     @property
     def inner_radius(self) -> float:
@@ -222,11 +223,11 @@ class Optics:
     @cached_property
     def _light_outside(self) -> tuple[np.ndarray, np.ndarray]:
         """Radii in lambda / D and the light beyond each, from the aperture's own transform."""
-        size, reach = 4 * _SAMPLES, _SAMPLES / 8
-        angle = fft.fftfreq(size, 1 / _SAMPLES)
+        size, reach = 4 * PUPIL_SAMPLES, PUPIL_SAMPLES / 8
+        angle = fft.fftfreq(size, 1 / PUPIL_SAMPLES)
         near = np.abs(angle) <= reach + 1
         field = fft.fft(fft.fft(self.aperture, size)[:, near], size, axis=0)[near]
-        cell = np.sinc(angle[near] / _SAMPLES)  # what averaging over cells took from the field
+        cell = np.sinc(angle[near] / PUPIL_SAMPLES)  # what averaging over cells took from the field
         # A grey cell is one that an edge crosses, so the total goes with the transmission itself
         total = size**2 * np.sum(self.aperture) * self.aperture.max()
         light = np.abs(field / np.outer(cell, cell)) ** 2 / total
@@ -247,11 +248,6 @@ class Optics:
         1.2
         """
         return cls(**preset_arguments(name))
-
-
-def _frozen(values: np.ndarray) -> np.ndarray:
-    values.flags.writeable = False
-    return values
 
 
 def _number(name: str, value: object, unit: u.UnitBase, low: float, high: float) -> float:

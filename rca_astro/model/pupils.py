@@ -8,7 +8,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-SAMPLES = 256  # across the pupil: more than the fit uses, so that it can turn the image
+from ..numerics.pupil import PUPIL_SAMPLES
+
 _SUBSAMPLES = 3  # along each side of a sample, which gives edges and thin struts their grey
 
 WEBB_DIAMETER = 6.603  # metres, across the outermost corners
@@ -16,13 +17,13 @@ WEBB_DIAMETER = 6.603  # metres, across the outermost corners
 
 def _plane(diameter: float) -> np.ndarray:
     """Points x + iy, in the unit of `diameter`."""
-    count = SAMPLES * _SUBSAMPLES
+    count = PUPIL_SAMPLES * _SUBSAMPLES
     axis = ((np.arange(count) + 0.5) / count - 0.5) * diameter
     return axis + 1j * axis[:, None]
 
 
 def _transmission(clear: np.ndarray) -> np.ndarray:
-    return clear.reshape(SAMPLES, _SUBSAMPLES, SAMPLES, _SUBSAMPLES).mean((1, 3))
+    return clear.reshape(PUPIL_SAMPLES, _SUBSAMPLES, PUPIL_SAMPLES, _SUBSAMPLES).mean((1, 3))
 
 
 def _strut(plane: np.ndarray, start: complex, degrees: float, width: float) -> np.ndarray:

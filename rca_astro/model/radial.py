@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import fft, special
 
 if TYPE_CHECKING:
     from .field import PSFField
@@ -22,8 +22,6 @@ def _spectrum(image: np.ndarray, box: int = 0) -> tuple[np.ndarray, np.ndarray]:
 
     The image is first averaged over a square of `box` samples.
     """
-    from scipy import fft  # a fit has no need of it, and it is slow to import
-
     ny, nx = image.shape
     size = fft.next_fast_len(2 * max(ny, nx))  # no circle reaches a periodic copy
     padded = np.pad(image, ((0, size - ny), (0, size - nx)))

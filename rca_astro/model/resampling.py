@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
+from scipy.interpolate import make_interp_spline
 
+from ..numerics.sampling import lanczos
 from .products.drawing import FinePSF
 
 _REACH = 8  # input pixels from an output pixel; a spline's weights are 1e-4 there
@@ -15,8 +17,6 @@ _REACH = 8  # input pixels from an output pixel; a spline's weights are 1e-4 the
 
 def _cubic_spline(lags: np.ndarray) -> np.ndarray:
     """The weights with which a cubic spline through the pixels interpolates them."""
-    from scipy.interpolate import make_interp_spline
-
     nodes = np.arange(-20, 21)
     return make_interp_spline(nodes, nodes == 0)(lags)
 
@@ -26,7 +26,7 @@ _INTERPOLANTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "nearest": lambda lags: (lags > -0.5) & (lags <= 0.5),
     "bilinear": lambda lags: np.maximum(1 - np.abs(lags), 0),
     "spline": _cubic_spline,
-    "lanczos3": lambda lags: np.sinc(lags) * np.sinc(lags / 3) * (np.abs(lags) < 3),
+    "lanczos3": lambda lags: lanczos(lags, 3),
 }
 RESAMPLINGS = (*_INTERPOLANTS, "area")
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..numerics.sampling import lanczos
+from ..numerics.sampling import lanczos_matrix
 
 if TYPE_CHECKING:
     from .field import PSFField
@@ -44,8 +44,7 @@ def images_at(
 
     def matrix(samples: int) -> np.ndarray:
         half = ((samples // 2 + 1) * factor - 1) // own  # as far as RCAPSF is not 0
-        wanted = np.arange(-half, half + 1) * own / factor
-        return lanczos(wanted[:, None] - (np.arange(samples) - samples // 2))
+        return lanczos_matrix(np.arange(-half, half + 1) * own / factor, samples)
 
     return matrix(images.shape[-2]) @ images @ matrix(images.shape[-1]).T
 

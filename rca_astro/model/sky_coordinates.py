@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from astropy import units as u
 from numpy.typing import ArrayLike
 
-from ..exceptions import RCAWarning
+from ..exceptions import RCAWarning, ignoring_warnings
 from .sampled import fitted_shape
 
 if TYPE_CHECKING:
@@ -22,7 +23,9 @@ if TYPE_CHECKING:
 Position: TypeAlias = "ArrayLike | SkyCoord"
 
 _PIXEL_UNITS = ("", "pix", "pixel", "pixels", "px")  # as tables spell it
-_MARGIN = 0.05  # of the image's side: farther out, a sky position is probably a mistake
+# How far beyond the image a position may lie, over its longer side, before it looks mistaken.
+# Pixel positions just over the edge, or in a dither's margin, are usual.
+_MAX_SKY_OVERHANG, _MAX_PIXEL_OVERHANG = 0.05, 0.25
 
 
 def require_wcs(field: PSFField, purpose: str) -> WCS:
@@ -46,7 +49,7 @@ def to_pixels(wcs: WCS, position: SkyCoord) -> tuple[np.ndarray, np.ndarray]:
 
     position = SkyCoord(position)
     # Far from the image a distortion has no inverse, or a false one: the way back tells.
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+    with ignoring_warnings(), np.errstate(all="ignore"):
         x, y = wcs.world_to_pixel(position)
         back = wcs.pixel_to_world(x, y)
         miss = back.separation(position.transform_to(back.frame))
@@ -59,13 +62,30 @@ def distance_outside(field: PSFField, x: ArrayLike, y: ArrayLike) -> np.ndarray:
 
     It is 0 on the image, and everywhere if the stars came without one; infinite for NaN.
     """
+    return _overhang(fitted_shape(field), x, y)
+
+
+def _overhang(shape: Sequence[int] | None, x: ArrayLike, y: ArrayLike) -> np.ndarray:
     points = np.stack(np.broadcast_arrays(x, y), -1)
-    shape = fitted_shape(field)
     if shape is None:
         return np.where(np.isfinite(points).all(-1), 0.0, np.inf)
     sides = np.array(shape[::-1])
     beyond = (np.abs(points - (sides - 1) / 2) - sides / 2).max(-1).clip(0) / sides.max()
     return np.where(np.isnan(beyond), np.inf, beyond)
+
+
+def warn_if_far(field: PSFField, shape: Sequence[int] | None, x: Any, y: Any) -> None:
+    """Warn of pixel positions far outside the image of `field`, whose recorded `shape` is given."""
+    x, y = np.broadcast_arrays(x, y)
+    far = _overhang(shape, x, y) > _MAX_PIXEL_OVERHANG
+    if far.any() and (fitted := fitted_shape(field)):  # which is slow, so it is asked last
+        warnings.warn(
+            f"{far.sum()} of {far.size} positions lie far outside the fitted image of {fitted[1]} "
+            f"x {fitted[0]} pixels, such as ({x[far][0]:g}, {y[far][0]:g}), where no star shows "
+            "the PSF: check that they are pixels of this image",
+            RCAWarning,
+            stacklevel=3,
+        )
 
 
 def pixel_position(field: PSFField, x: Position, y: ArrayLike | None) -> tuple[Any, Any]:
@@ -86,7 +106,7 @@ def pixel_position(field: PSFField, x: Position, y: ArrayLike | None) -> tuple[A
             f"{lost} of {outside.size} sky positions are undefined, or too far from this image "
             "for its WCS to place them: check their units, and the order of RA and Dec"
         )
-    if (far := outside > _MARGIN).any():
+    if (far := outside > _MAX_SKY_OVERHANG).any():
         warnings.warn(
             f"{far.sum()} of {far.size} sky positions lie outside the fitted image, such as the "
             f"one at pixel ({x[far][0]:.0f}, {y[far][0]:.0f}); they get the PSF near its edge",
@@ -114,12 +134,21 @@ def _steps(x: ArrayLike, y: ArrayLike) -> np.ndarray:
     return np.array([np.add.outer(axis, step) for axis, step in zip(points, steps, strict=True)])
 
 
+def sky_jacobian(wcs: WCS, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+    """(..., 2, 2) matrices from small steps (dx, dy) in pixels to arcseconds west and north."""
+    centre = wcs.pixel_to_world(*np.array(np.broadcast_arrays(x, y))[..., None])
+    if not is_on_sky(centre):
+        raise ValueError("this WCS has no sky coordinates: leave it out, and work in pixels")
+    around = wcs.pixel_to_world(*_steps(x, y))
+    length, angle = centre.separation(around).arcsec, centre.position_angle(around).rad
+    moved = np.stack([-length * np.sin(angle), length * np.cos(angle)], -2)
+    return moved[..., 1::2] - moved[..., ::2]
+
+
 def pixel_scale(field: PSFField, x: ArrayLike, y: ArrayLike) -> u.Quantity:
     """The side of a square with the area of the pixel at (x, y), in arcseconds."""
-    sky = require_wcs(field, "a size on the sky").pixel_to_world(*_steps(x, y))
-    left, right, bottom, top = np.moveaxis(sky.cartesian.xyz.value, (-1, 0), (0, -1))
-    area = np.linalg.norm(np.cross(right - left, top - bottom), axis=-1)
-    return (np.sqrt(area) * u.rad).to(u.arcsec)
+    steps = sky_jacobian(require_wcs(field, "a size on the sky"), x, y)
+    return np.sqrt(abs(np.linalg.det(steps))) * u.arcsec
 
 
 def jacobian(source: WCS, target: WCS, x: float, y: float) -> np.ndarray:

@@ -12,6 +12,7 @@ from astropy import units as u
 from numpy.typing import ArrayLike
 
 from ..exceptions import RCAWarning
+from ..numerics.arrays import freeze_arrays
 from ..numerics.weightmap import WeightMap
 
 if TYPE_CHECKING:
@@ -157,11 +158,7 @@ class Spectra:
     shape_errors: WeightMap | None = None  # the field's own, for each mode in turn
 
     def __post_init__(self) -> None:
-        for name, values in list(vars(self).items()):
-            if isinstance(values, np.ndarray):
-                own = np.array(values, np.float32 if name == "tensor" else float, order="C")
-                own.flags.writeable = False
-                object.__setattr__(self, name, own)
+        freeze_arrays(self, tensor=np.float32)
 
     def __repr__(self) -> str:
         low, high = self.wavelengths[[0, -1]]

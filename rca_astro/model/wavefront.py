@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..numerics.arrays import freeze_arrays
 from ..numerics.pupil import FOCUS, cell_centres, zernikes
 from ..numerics.weightmap import WeightMap
 from .optics import Optics
@@ -57,11 +58,7 @@ class Wavefront:
     sign_odds: float
 
     def __post_init__(self) -> None:
-        for name, values in list(vars(self).items()):
-            if isinstance(values, np.ndarray):
-                own = np.array(values, np.float32 if name == "pupil" else float, order="C")
-                own.flags.writeable = False
-                object.__setattr__(self, name, own)
+        freeze_arrays(self, pupil=np.float32)
 
     def __repr__(self) -> str:
         return f"<Wavefront: Zernike terms {FOCUS} to {self.noll[-1]}>"

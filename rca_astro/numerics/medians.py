@@ -22,12 +22,6 @@ def nan_median(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(middle.mean(-1))
 
 
-def lower_quantile(values: np.ndarray, share: float) -> np.ndarray:
-    """`numpy.quantile` by its method "lower", likewise."""
-    rank = int(share * (values.shape[-1] - 1))
-    return np.partition(values, rank)[..., rank]
-
-
 def robust_sigma(values: np.ndarray) -> float:
     """The standard deviation of the bulk of `values`, from their median absolute deviation."""
     if not values.size:

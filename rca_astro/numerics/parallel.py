@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_BLOCK_SAMPLES = 320_000  # fine samples in a block: they stay in the cache
+_BLOCK_SAMPLES = 320_000  # values in a block, which then stay in the cache
 _MAX_THREADS = 8  # beyond these, the steps that run on one thread take most of the time
 
 # BLAS has one thread count for the whole process, so all callers share one limit on it.
@@ -32,7 +32,7 @@ class Mapper(Protocol):
 
 
 def blocks(count: int, samples_each: int) -> list[slice]:
-    """Even blocks of stars. They do not depend on the cores, so neither does the result."""
+    """Even blocks of `count` items that fit the cache. No result depends on the number of cores."""
     parts = -(-count * samples_each // _BLOCK_SAMPLES)
     size = max(-(-count // max(parts + parts % 2 * (parts > 1), 1)), 1)
     return [slice(start, start + size) for start in range(0, count, size)]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import ndimage
 
+PUPIL_SAMPLES = 256  # across an aperture: more than the fit uses, so that it can turn the image
 FOCUS = 4  # Noll's index of the first aberration that changes the PSF's shape
 
 

@@ -8,29 +8,27 @@ from functools import lru_cache
 
 import numpy as np
 
+from .arrays import flush_to_zero, read_only
+
 Kernel = Callable[[np.ndarray], np.ndarray]
 LANCZOS_ORDER = 8  # shorter kernels lose accuracy at oversampling 2
 _FLAT_REACH = 20  # samples; long enough to be flat to 1e-5 over the band in use
-_DUST = 1e-10
 
 
-def without_dust(values: np.ndarray) -> np.ndarray:
-    """Values of order 1, with those that are zero but for rounding set to it.
-
-    Their products would underflow in single precision, which is many times slower.
-    """
-    return values * (np.abs(values) > _DUST)
+def lanczos(t: np.ndarray, order: int = LANCZOS_ORDER) -> np.ndarray:
+    """The interpolation kernel, `t` samples from its centre."""
+    return np.sinc(t) * np.sinc(t / order) * (np.abs(t) < order)
 
 
-def lanczos(t: np.ndarray) -> np.ndarray:
-    """The interpolation kernel, `t` fine samples from its centre."""
-    return np.sinc(t) * np.sinc(t / LANCZOS_ORDER) * (np.abs(t) < LANCZOS_ORDER)
+def lanczos_matrix(positions: np.ndarray, samples: int, order: int = LANCZOS_ORDER) -> np.ndarray:
+    """(n, samples) weights that interpolate a row of samples at `positions` from its middle one."""
+    return lanczos(positions[:, None] - (np.arange(samples) - samples // 2), order)
 
 
 def flat_kernel(t: np.ndarray) -> np.ndarray:
     """A longer kernel for fitting: Lanczos' ripple of 1e-4 would show in deep data."""
     window = np.cos(np.pi / 2 / _FLAT_REACH * t) * (np.abs(t) < _FLAT_REACH)
-    return without_dust(np.sinc(t) * window * window * window)
+    return flush_to_zero(np.sinc(t) * window * window * window)
 
 
 def pixel_kernel(t: np.ndarray, width: float) -> np.ndarray:
@@ -45,9 +43,7 @@ def derivative_matrix(samples: int, factor: float) -> np.ndarray:
     lags = np.subtract.outer(np.arange(samples), np.arange(samples))
     step = 1e-4
     slope = (flat_kernel(lags + step) - flat_kernel(lags - step)) / (2 * step)
-    matrix = (-factor * slope).astype(np.float32)
-    matrix.flags.writeable = False
-    return matrix
+    return read_only(-factor * slope, np.float32)
 
 
 def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -8,7 +8,9 @@ from operator import imul
 
 import numpy as np
 
-_CHUNK = 64  # points at a time, whose bumps stay in the cache
+from .arrays import freeze_arrays
+from .parallel import blocks
+
 _LEAST_EXPONENT = -100.0  # along one axis: as good as zero; numbers that underflow are slow
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]  # distinct centres, their sharpness, each bump's
@@ -66,12 +68,7 @@ class WeightMap:
     steps: np.ndarray | None = None  # (n_regions, n_functions)
 
     def __post_init__(self) -> None:
-        for name, values in list(vars(self).items()):
-            if values is None:
-                continue
-            own = np.array(values, dtype=np.uint8 if name == "regions" else float, order="C")
-            own.flags.writeable = False
-            object.__setattr__(self, name, own)
+        freeze_arrays(self, regions=np.uint8)
 
     @classmethod
     def constant(cls, values: np.ndarray, n_axes: int = 2) -> WeightMap:
@@ -87,8 +84,7 @@ class WeightMap:
         """(n_points, n_functions) values at (n_points, n_axes) `points`."""
         points = np.clip(points, *self.bounds)
         values = np.empty((len(points), self.coefficients.shape[1]))
-        for start in range(0, len(points), _CHUNK):
-            part = slice(start, start + _CHUNK)
+        for part in blocks(len(points), 4 * len(self.centres)):
             values[part] = _products(points[part], self._lattice).T @ self.coefficients
         return values + self.step(points)
 

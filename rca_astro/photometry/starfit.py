@@ -11,10 +11,10 @@ from astropy.table import Table
 
 from ..model.field import PSFField
 from ..model.synthesis import psf_images
+from ..numerics.arrays import central
 from ..numerics.parallel import blocks, threads
 from ..solver.estimates import FirstEstimates, first_estimates
 from ..solver.first_guess import position_reach
-from ..solver.outskirts import central
 from ..stars.container import Stars
 from ..stars.flags import StarFlag, flag_names, usable
 from .engine.isolated import fit_isolated

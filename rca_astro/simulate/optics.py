@@ -7,24 +7,16 @@ the shift and the decimation are then one exact matrix along each axis. The resu
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
 from functools import lru_cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+
+from ..numerics.arrays import phasor
 
 NOLL = np.arange(4, 23)  # defocus to secondary spherical aberration
 STRUT_ANGLE = 20.0  # degrees, so that no spike lies along a row or a column
 SAMPLES_PER_CYCLE = 2.5  # of the light's highest frequency
 _MASK_SAMPLES = 512  # across the mirror
-
-
-_libraries = lru_cache(ThreadpoolController)
-
-
-def one_thread() -> AbstractContextManager[object]:
-    """BLAS rounds differently on several threads, and a seed must fix every bit."""
-    return _libraries().limit(limits=1, user_api="blas")
 
 
 @lru_cache(maxsize=8)
@@ -80,18 +72,10 @@ def diffract(
     f = angles / samples
     response = np.sinc(f) ** 4 * (1 + (2 * np.pi * f) ** 2 / 6)  # of the binning in `_pupil`
     gain = 1 / (response * resolution[:, None, None] ** 0.5)
-    transform = _phasor(angles * axis) * gain.astype(np.float32)
-    wave = amplitude * _phasor(np.tensordot(waves.astype(np.float32), basis, 1))
+    transform = phasor(2 * np.pi * (angles * axis)) * gain.astype(np.float32)
+    wave = amplitude * phasor(2 * np.pi * np.tensordot(waves.astype(np.float32), basis, 1))
     focused = transform @ wave @ transform.swapaxes(1, 2)
     return focused.real**2 + focused.imag**2
-
-
-def _phasor(turns: np.ndarray) -> np.ndarray:
-    """exp(2 pi i turns); real single-precision sines are several times faster than `np.exp`."""
-    phase = (2 * np.pi * turns).astype(np.float32, copy=False)
-    result = np.empty(phase.shape, np.complex64)
-    result.real, result.imag = np.cos(phase), np.sin(phase)
-    return result
 
 
 def moffat(fwhm: np.ndarray, beta: float, shear: np.ndarray, grid: np.ndarray) -> np.ndarray:

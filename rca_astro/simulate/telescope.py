@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import limits
+from ..numerics.parallel import blocks, one_blas_thread
 from . import optics
 
 if TYPE_CHECKING:
@@ -44,7 +45,6 @@ _NOT_NEGATIVE = (
     *("seed", "struts", "strut_width", "jitter", "seeing", "seeing_variation"),
     *("static_error", "smooth_error", "local_error"),
 )
-_BLOCK_SAMPLES = 200_000  # of light computed at once: small enough to stay in the cache
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -338,9 +338,8 @@ class Telescope:
         if len(x):
             grid = self._grid(max(np.abs(dx).max(), np.abs(dy).max()), nm.min())
             jitter = self.jitter / self.pixel_scale
-            count = max(_BLOCK_SAMPLES // grid.size**2, 1)
-            for block in (slice(start, start + count) for start in range(0, len(x), count)):
-                with optics.one_thread():
+            with one_blas_thread():  # several round differently, and a seed must fix every bit
+                for block in blocks(len(x), 2 * grid.size**2):
                     light = self._light(x[block, 0], y[block, 0], nm[block], share[block], grid)
                     images[block] = optics.detect(light, grid, jitter, dx[block], dy[block])
         if self.aureole:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from astropy.stats import mad_std
 
 from ..conventions import FWHM_PER_SIGMA
-from ..numerics.medians import SIGMA_PER_MAD, lower_quantile
 
 _SAMPLE = 500  # stars enough for any figure that they all share
 _LEAST_REACH = 1.5  # pixels: a listed position may be rounded, or off by one
@@ -108,9 +108,13 @@ def border_noise(stamps: np.ndarray, mask: np.ndarray) -> float:
     radius = np.hypot(dx, dy.T)
     # Pixels two apart, since resampling correlates neighbours
     ripple = (stamps[:, :, 4:] - 2 * stamps[:, :, 2:-2] + stamps[:, :, :-4]) / np.sqrt(6)
-    outer = np.abs(ripple[:, radius[:, 2:-2] >= np.median(radius[:, 2:-2])])
+    outer = ripple[:, radius[:, 2:-2] >= np.median(radius[:, 2:-2])]
     outer = outer[np.isfinite(outer)]
-    return float(SIGMA_PER_MAD * np.median(outer)) if outer.size else 0.0
+    return float(mad_std(outer)) if outer.size else 0.0
+
+
+def _sky_variance(variance: np.ndarray) -> np.ndarray:
+    return np.quantile(variance.reshape(len(variance), -1), _SKY_QUANTILE, 1, method="lower")
 
 
 def photon_slope(stamps: np.ndarray, variance: np.ndarray) -> float:
@@ -119,7 +123,7 @@ def photon_slope(stamps: np.ndarray, variance: np.ndarray) -> float:
     count = len(stamps[pick])
     values, variance = stamps[pick].reshape(count, -1), variance[pick].reshape(count, -1)
     rows, peak = np.arange(count), values.argmax(1)
-    sky = lower_quantile(variance, _SKY_QUANTILE)
+    sky = _sky_variance(variance)
     known = np.isfinite(variance[rows, peak]) & (values[rows, peak] > 0)
     excess = variance[rows, peak][known] - sky[known]
     if not np.any(excess > _LEAST_PHOTONS * sky[known]):
@@ -131,7 +135,7 @@ def without_photons(
     stamps: np.ndarray, variance: np.ndarray, inverse_gain: np.ndarray
 ) -> np.ndarray:
     """A noise map less the star's own photons, which the model gives without their noise."""
-    sky = lower_quantile(variance.reshape(len(variance), -1), _SKY_QUANTILE)
+    sky = _sky_variance(variance)
     sky = np.where(np.isfinite(sky), sky, variance.min((1, 2)))[:, None, None]
     photons = stamps.clip(0, np.inf) * inverse_gain[:, None, None].astype(np.float32)
     return np.maximum(variance - photons, np.minimum(variance, sky))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..numerics.arrays import centred_indices
+
 _MOMENT_STEPS = 30  # each halves the error of the adaptive width
 _LEAST_VARIANCE = 0.2  # of the window, in samples squared: a narrower one sees a single sample
 
@@ -13,7 +15,7 @@ def shape_gradients(psf: np.ndarray, sigma: float) -> np.ndarray:
 
     `sigma` is a first guess of its width, in samples.
     """
-    y, x = np.indices(psf.shape) - np.array(psf.shape)[:, None, None] // 2
+    y, x = centred_indices(psf.shape)
     squares = x * x + y * y
     variance = sigma**2
     for _ in range(_MOMENT_STEPS):

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+from scipy.optimize import nnls
 
-from ..numerics.medians import median
-from ..numerics.nonnegative import nonnegative_fit
-from ..numerics.sampling import without_dust
+from ..numerics.arrays import flush_to_zero
 
 _CLIP = 3.5  # sigmas beyond which a pixel starts to lose its weight
 _FLOOR_IN_FIT = 0.5  # share of the accuracy floor that weighs pixels; see `Noise.for_fitting`
@@ -24,6 +24,24 @@ _MEDIAN_SQUARE = 0.455  # of a unit Gaussian
 _MEDIAN_ERROR = 2.3  # relative error of the median of n such squares, times the root of n
 _STAR_SIGMAS = 3.0  # by which a star's chi-square may exceed the typical one by chance
 _SKY_CAP = 4.0  # sigmas: one star on a nebula must not free the skies of all
+_MIN_BRIGHT_FRACTION = 0.02  # of a star's peak: such pixels set the accuracy floor, so all count
+_MIN_STAR_WEIGHT = 0.2  # a star with less would teach the noise model its own faults
+_MIN_CORE_FRACTION = (
+    0.1  # of the peak's signal-to-noise ratio: such pixels count in full in a misfit
+)
+_MAX_PIXEL_SIGMAS = 10.0  # in a star's misfit, so that one cosmic ray does not condemn it
+MAX_LEVERAGE = 0.9  # a pixel that fixes its star's flux alone must keep a finite residual
+
+
+class FittedStars(Protocol):
+    """Stars under a model, with (n_stars, n_pixels) arrays."""
+
+    model: np.ndarray  # of the star alone, not negative
+    residual: np.ndarray
+    leverage: np.ndarray
+    sky_variance: np.ndarray
+    inverse_gain: np.ndarray  # (n_stars, 1)
+    trust: np.ndarray  # (n_stars,)
 
 
 @dataclass(frozen=True)
@@ -67,22 +85,18 @@ class Noise:
         """
         return self.variance(sky, inverse_gain, model) + (_LENIENCY * model) ** 2
 
-    def refit(
-        self,
-        squares: np.ndarray,
-        sky: np.ndarray,
-        inverse_gain: np.ndarray,
-        model: np.ndarray,
-        with_floor: bool,
-    ) -> Noise:
-        """The terms that best explain squared residuals; outliers are left out."""
+    def refit(self, sample: np.ndarray, with_floor: bool) -> Noise:
+        """The terms that best explain a `noise_sample`; outliers are left out."""
+        squares, sky, inverse_gain, model = sample
         terms = np.stack([sky, model, model**2 * with_floor]).astype(float)
         target = squares - inverse_gain * model
         variance = self.variance(sky, inverse_gain, model)
         for step in range(_REFIT_STEPS):
             capped = target - np.maximum(squares - _CAP**2 * variance, 0) + _CAP_LOSS * variance
             keep = (squares < _OUTLIER**2 * variance) | (step == 0)  # the old noise may be far off
-            found = nonnegative_fit(terms * (keep / variance), capped / variance)
+            design = terms * (keep / variance)
+            norms = np.linalg.norm(design, axis=1) + 1e-300  # the terms differ by many decades
+            found = nnls(design.T / norms, capped / variance)[0] / norms
             noise = Noise(
                 max(float(found[0]), _LEAST_SKY), float(found[1]), float(found[2] + 1e-10) ** 0.5
             )
@@ -90,6 +104,29 @@ class Noise:
             if step and abs(variance / last - 1).max() < _REFIT_SETTLED:
                 break
         return noise
+
+
+def noise_sample(stars: FittedStars, sky_stride: int) -> np.ndarray:
+    """(4, n) squared residuals, sky variances, inverse gains and models, for `Noise.refit`.
+
+    It holds every bright pixel, and one in `sky_stride` of the rest.
+    """
+    pick = stars.model > _MIN_BRIGHT_FRACTION * stars.model.max(1, keepdims=True)
+    pick.ravel()[::sky_stride] = True
+    pick &= np.isfinite(stars.sky_variance) & (stars.trust[:, None] > _MIN_STAR_WEIGHT)
+    squares = stars.residual[pick] ** 2 / (1 - stars.leverage[pick])
+    gain = np.broadcast_to(stars.inverse_gain, pick.shape)[pick]
+    return np.array([squares, stars.sky_variance[pick], gain, stars.model[pick]], dtype=float)
+
+
+def star_misfit(stars: FittedStars, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    """Each star's mean squared residual in sigmas where it has light, and the pixel count."""
+    variance = noise.for_judging(stars.sky_variance, stars.inverse_gain, stars.model)
+    light = stars.model / np.sqrt(variance)
+    share = (light / (_MIN_CORE_FRACTION * light.max(1, keepdims=True) + 1e-30)).clip(0, 1)
+    squares = (stars.residual**2 / variance).clip(0, _MAX_PIXEL_SIGMAS**2)
+    expected = np.sum(share * (1 - stars.leverage), 1) + 1e-6
+    return np.sum(share * squares, 1) / expected, expected
 
 
 def patch_sigmas(sigmas: np.ndarray) -> np.ndarray:
@@ -107,7 +144,7 @@ def correlation(sigmas: np.ndarray) -> float:
     known = single != 0
     if known.sum() < _FEWEST_PATCHES:
         return 1.0
-    return max(float(median(patches[known] ** 2) / median(single[known] ** 2)), 1.0)
+    return max(float(np.median(patches[known] ** 2) / np.median(single[known] ** 2)), 1.0)
 
 
 def psf_correlation(sigmas: np.ndarray, width: float) -> float:
@@ -118,16 +155,16 @@ def psf_correlation(sigmas: np.ndarray, width: float) -> float:
     """
     stride = max(width, 2)
     lags = (np.arange(n) - np.arange(0, n, stride)[:, None] for n in sigmas.shape[1:])
-    down, across = (without_dust(np.exp(-0.5 * (t / width) ** 2, dtype="f4")) for t in lags)
+    down, across = (flush_to_zero(np.exp(-0.5 * (t / width) ** 2, dtype="f4")) for t in lags)
     known = sigmas != 0
     expected = down**2 @ known.astype("f4") @ across.T**2
     whole = expected > _WHOLE_PATCH * expected.max()
     if not whole.any():
         return 1.0
-    single = median(sigmas[known][::3] ** 2)
+    single = np.median(sigmas[known][::3] ** 2)
     limit = _OUTLIER * np.sqrt(single / _MEDIAN_SQUARE)  # a cosmic ray would spoil many sums
     sums = down @ sigmas.clip(-limit, limit) @ across.T
-    ratio = float(median(sums[whole] ** 2 / expected[whole]) / single)
+    ratio = float(np.median(sums[whole] ** 2 / expected[whole]) / single)
     independent = whole.sum() * min(stride**2 / (2 * np.pi * width**2), 1)
     return ratio if ratio > 1 + 2 * _MEDIAN_ERROR / np.sqrt(independent) else 1.0
 

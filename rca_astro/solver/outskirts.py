@@ -12,6 +12,7 @@ from functools import partial, reduce
 import numpy as np
 from scipy import ndimage
 
+from ..numerics.arrays import central, centred_indices
 from ..numerics.parallel import Mapper, blocks
 from ..numerics.sampling import Sampler, psf_shape
 from .alternation import Observations
@@ -25,12 +26,6 @@ _PASSES = 4  # each sharpens what the last one's interpolation blurred, and shed
 _RING_RATIO = 1.15  # between the radii at which the round profile is measured
 _SCALES = (0.0, 1.0, 2.0, 4.0, 8.0)  # sigmas in pixels of the blurs that split the rest
 _DETECTED = 2.5  # local power over that of the noise, from which a feature is kept
-
-
-def central(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A view of the part of `images` that has this `shape` and the same middle pixel."""
-    y, x = (whole // 2 - part // 2 for whole, part in zip(images.shape[-2:], shape, strict=True))
-    return images[..., y : y + shape[0], x : x + shape[1]]
 
 
 def cores(stars: Observations) -> Observations:
@@ -73,7 +68,7 @@ def stack_outskirts(
     `stars` are the whole stamps less their sky, with the fluxes and offsets of the core's fit.
     """
     shape = psf_shape(stars.stamps.shape[1:], factor)
-    y, x = (np.indices(shape) - np.array(shape)[:, None, None] // 2) / factor
+    y, x = centred_indices(shape) / factor
     radius, edge = np.hypot(x, y), max(core.shape) // 2 / factor
     core_share = np.sin(np.pi / 2 * np.clip((edge - radius) / _BLEND, 0, 1)) ** 2
     inside = Outskirts(np.zeros(shape), radius < edge - _BLEND)

@@ -12,9 +12,9 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ..conventions import FWHM_PER_SIGMA
+from ..numerics.arrays import flush_to_zero
 from ..numerics.medians import nan_median, robust_sigma
 from ..numerics.parallel import threads
-from ..numerics.sampling import without_dust
 from .detect import chunks
 from .filters import dilate, smooth_stamps
 
@@ -36,7 +36,7 @@ _BLENDED_SHARE = 0.05  # of a star's light: what spills past the mask of more wo
 def gaussians(offsets: np.ndarray, size: int, sigma: float) -> np.ndarray:
     """(n, size, size) Gaussians of unit height, `offsets` from the middle of their stamps."""
     lag = (np.arange(size) - size // 2 - offsets[..., None]).astype(np.float32)
-    profile = without_dust(np.exp(-0.5 * (lag / np.float32(sigma)) ** 2))
+    profile = flush_to_zero(np.exp(-0.5 * (lag / np.float32(sigma)) ** 2))
     return profile[:, 1, :, None] * profile[:, 0, None, :]
 
 

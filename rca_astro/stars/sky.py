@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
+from scipy.optimize import nnls
 
 from ..io.exposure import Exposure
 from ..numerics.medians import median
-from ..numerics.nonnegative import nonnegative_fit
 from ..numerics.parallel import blocks, threads
 from .filters import block_sums, dilate, smooth
 from .maps import Map, SmoothMap, coarser, cut, in_strips
@@ -262,6 +262,6 @@ def infer_gain(residual: np.ndarray, light: np.ndarray, error: np.ndarray) -> fl
     design = np.array([median(terms[:, part]) for part in bins]) / variance[:, None]
     # A median's variance, and 5% for what the three terms leave out
     weight = np.array([(5 / part.sum() + 0.05**2) ** -0.5 for part in bins])
-    solution = nonnegative_fit(design.T * weight, weight)
+    solution = nnls(design * weight[:, None], weight)[0]
     photon_share = (design[:, 1] * solution[1]).max()
     return float(1 / solution[1]) if photon_share > _PHOTONS_MATTER else None

@@ -220,9 +220,8 @@ def test_a_colour_is_fitted_when_asked(coloured):
 def test_models_never_mix_in_groups(known_field, plain):
     table, wide = sources(True), known_field(scale=1.3)
     first = RCAPSF(plain.field)
-    forced = first.copy()
-    forced.x_0.fixed = forced.y_0.fixed = True
-    cases = [(plain, first), (wide, RCAPSF(wide.field)), (plain, forced), (plain, first)]
+    forced = RCAPSF(plain.field, fixed={"x_0": True, "y_0": True})
+    cases = [(plain, forced), (plain, first), (wide, RCAPSF(wide.field)), (plain, first)]
     gc.disable()  # photutils 3.0 keeps a group's wrapper until the next collection
     try:
         for known, model in cases:

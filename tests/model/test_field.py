@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
-from rca_astro import PSFField
+from rca_astro import PSFField, RCAWarning
 from rca_astro.numerics.weightmap import WeightMap
 
 Y, X = np.indices((15, 17)) - np.array([7, 8])[:, None, None]
@@ -65,3 +65,11 @@ def test_mistakes_are_named(field):
         field.psf([1, np.nan], 1)
     with pytest.raises(ValueError, match="default RCA"):
         field.uncertainty(1, 1)
+
+
+def test_only_positions_far_outside_the_image_are_warned_of(plain):
+    field = plain.field.replace(meta={"stars": {"image_shape": [100, 400]}})
+    field.psf([-50, 450], 150)
+    field.replace(meta={}).psf(1e6, 0)
+    with pytest.warns(RCAWarning, match=r"1 of 2 .* 400 x 100 pixels, such as \(10, 300\)"):
+        field.psf([300, 10], [10, 300])

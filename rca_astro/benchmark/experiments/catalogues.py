@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +12,14 @@ import numpy as np
 from astropy.io import fits
 from astropy.stats import mad_std
 from astropy.table import Table
+from photutils.background import LocalBackground
+from photutils.psf import PSFPhotometry, SourceGrouper
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from ...exceptions import ignoring_warnings
 from ...fitting.image import fit_image
+from ...interop.photutils_model import RCAPSF
 from ...model.field import PSFField
 from ...photometry.catalog import measure
 from ...progress import progress
@@ -84,11 +87,6 @@ def _scored(found: Table, stars: Table) -> Row:
 
 def _photutils(hdu: fits.PrimaryHDU, field: PSFField, ours: Table) -> Table:
     """One pass of photutils with a local sky, given our PSF and started from our catalogue."""
-    from photutils.background import LocalBackground
-    from photutils.psf import PSFPhotometry, SourceGrouper
-
-    from ...interop.photutils_model import RCAPSF
-
     data, fwhm = hdu.data - np.median(hdu.data), GROUND.fwhm
     noise = mad_std(np.diff(data)) / np.sqrt(2)
     error = np.sqrt(noise**2 + data.clip(0) / hdu.header.get("GAIN", np.inf))
@@ -108,7 +106,7 @@ def catalogue(bench: Bench) -> Result:
     rows: list[Row] = []
     for scene in progress(_SCENES, "Catalogues"):
         hdu, stars = _frame(scene, bench.plan.catalogue_width // (2 if scene == "cluster" else 1))
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             field = fit_image(hdu, validate=False)
             times = [time.perf_counter()]
             ours = measure(hdu, field)

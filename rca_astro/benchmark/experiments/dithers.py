@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
-from ...exceptions import RCAWarning
+from ...exceptions import RCAWarning, ignoring_warnings
 from ...fitting.dithers import fit_dithers
 from ...fitting.rca import RCA
 from ...simulate import Telescope, simulate_stars
@@ -49,7 +47,7 @@ def _squared_errors(telescope: Telescope, whole_frame: bool) -> np.ndarray:
     together = fit_dithers(stars, oversampling=telescope.oversampling, validate=False)
     errors = []
     for name, own in telescopes.items():
-        with warnings.catch_warnings(action="ignore", category=RCAWarning):  # of too few phases
+        with ignoring_warnings(RCAWarning):  # of too few phases
             alone = RCA(telescope.oversampling).fit(stars[name])
         anywhere = np.random.default_rng(int(name)).uniform(0, _WIDTH - 1, (_PROBES, 2))
         errors.append(

@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 
-from ...exceptions import RCAWarning
+from ...exceptions import RCAWarning, ignoring_warnings
 from ...fitting.focal_plane.fit import fit_focal_plane
 from ...fitting.rca import RCA
 from ...model.field import PSFField
@@ -91,8 +91,7 @@ def photon_limit(telescope: Telescope, stars: Stars) -> dict[str, float]:
 
 def _fit(stars: Stars, telescope: Telescope, known: Optics | None) -> tuple[PSFField, Row]:
     start = time.process_time()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RCAWarning)  # the row says whether the optics were kept
+    with ignoring_warnings(RCAWarning):  # the row says whether the optics were kept
         field = RCA(telescope.oversampling, optics=known).fit(stars)
     outcome = field.meta["solver"].get("optics", {})
     kept = (

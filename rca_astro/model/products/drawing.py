@@ -12,7 +12,7 @@ from numpy import fft
 from numpy.typing import ArrayLike
 
 from ...exceptions import RCAWarning
-from ...numerics.sampling import LANCZOS_ORDER, lanczos
+from ...numerics.sampling import LANCZOS_ORDER, lanczos_matrix
 from ..interpolation import interpolate
 from ..sampled import require_scalars
 from ..sky_coordinates import in_pixels
@@ -69,9 +69,9 @@ class FinePSF:
         """(len(dy), len(dx)) values, at columns and rows so many pixels from the centre."""
 
         def matrix(offsets: np.ndarray, samples: int) -> np.ndarray:
-            wanted = offsets[:, None] * self.factor
+            wanted = offsets * self.factor
             inside = np.abs(wanted) < samples // 2 + 1  # as far as RCAPSF is not 0
-            return lanczos(wanted - (np.arange(samples) - samples // 2)) * inside
+            return lanczos_matrix(wanted, samples) * inside[:, None]
 
         ny, nx = self.image.shape
         return matrix(dy, ny) @ self.image @ matrix(dx, nx).T

@@ -10,6 +10,7 @@ from astropy.wcs import WCS
 
 from ...numerics.sampling import LANCZOS_ORDER
 from ..sampled import require_scalars
+from ..sky_coordinates import sky_jacobian
 from ..wings import Wings, wings_of
 from ..wings.whole import default_reach
 
@@ -101,15 +102,9 @@ def _local_wcs(wcs: Any, x: float, y: float) -> galsim.BaseWCS:
             f"wcs must be a GalSim or astropy WCS, not {wcs!r}: "
             "for a plain scale, use galsim.PixelScale(arcsec)"
         )
-    no_sky = ValueError("this WCS has no sky coordinates: leave it out, and work in pixels")
     if isinstance(wcs, WCS):
         if not wcs.has_celestial:
-            raise no_sky
+            raise ValueError("this WCS has no sky coordinates: leave it out, and work in pixels")
         wcs = wcs if wcs.naxis == 2 else wcs.celestial
     # galsim.AstropyWCS knows only axes of RA and Dec, in that order.
-    sky = wcs.pixel_to_world(x + np.array([0, 1, -1, 0, 0]), y + np.array([0, 0, 0, 1, -1]))
-    if not hasattr(sky, "position_angle"):
-        raise no_sky
-    length, angle = sky[0].separation(sky[1:]).arcsec, sky[0].position_angle(sky[1:]).rad
-    steps = length * np.array([-np.sin(angle), np.cos(angle)])
-    return galsim.JacobianWCS(*((steps[:, ::2] - steps[:, 1::2]) / 2).ravel())
+    return galsim.JacobianWCS(*sky_jacobian(wcs, x, y).ravel())

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics.sampling import LANCZOS_ORDER, lanczos, windows, without_dust
+from ...numerics.arrays import flush_to_zero
+from ...numerics.sampling import LANCZOS_ORDER, lanczos, windows
 
 SLOPES = ((1, 0), (0, 1))  # the orders of the derivatives in x and in y
 _STEPS = 8192  # tabulated shifts in one sample: their rounding is below the kernel's own ripple
@@ -23,7 +24,7 @@ _STRIP_PIXELS = 32_000  # likewise, in each of the several images that a formula
 def _exact_kernel(order: int) -> np.ndarray:
     """The interpolation kernel, or a derivative of it as the star moves by one sample."""
     if not order:
-        half = without_dust(lanczos(np.arange(_REACH * _STEPS + 1) / _STEPS))
+        half = flush_to_zero(lanczos(np.arange(_REACH * _STEPS + 1) / _STEPS))
         return np.r_[half[:0:-1], half]
     values = -np.gradient(_exact_kernel(order - 1), 1 / _STEPS)
     # The kernel's curvature jumps at its ends.

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...conventions import FWHM_PER_SIGMA
+from ...numerics.arrays import centred_indices
 from ...numerics.parallel import Mapper
 from .priors import Priors
 from .rings import RingBasis
@@ -35,7 +36,7 @@ class Components:
         self.basis, self.prior = basis, WaveletPrior(basis, fwhm, priors, mean=False)
         self._mean_prior = WaveletPrior(basis, fwhm, priors, mean=True)
         self.window = max(fwhm / 2, _NARROWEST_WINDOW)  # sigma, in pixels
-        y, x = (np.indices((basis.size,) * 2) - basis.size // 2) / basis.factor
+        y, x = centred_indices((basis.size,) * 2) / basis.factor
         window = np.exp(-0.5 * (x * x + y * y) / self.window**2)
         gauges = basis.analyse(np.array([window, x * window]), 2)[[0, 1], [0, 1], 0]
         self._gauges = gauges / np.linalg.norm(gauges, axis=1, keepdims=True)

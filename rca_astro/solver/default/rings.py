@@ -10,8 +10,11 @@ from functools import cache
 
 import numpy as np
 from numpy import fft
+from scipy import special
+from scipy.interpolate import CubicHermiteSpline
 
-from ...numerics.sampling import pixel_kernel, without_dust
+from ...numerics.arrays import flush_to_zero
+from ...numerics.sampling import pixel_kernel
 
 MAX_ORDERS = 64  # enough for diffraction spikes across a stamp
 _ORDERS_PER_RADIAN = 0.7  # of phase at the rim; higher orders live only in the corners
@@ -22,46 +25,21 @@ _MARGIN = 2  # pixels beyond the stamp: room for offsets and the sampling kernel
 #: Band limits of the wavelet scales, as fractions of the basis' own.
 SCALES = np.array([1.15, 0.95, 0.78, 0.6, 0.35, 0.15])
 _HALO = 0.5  # coarser scales have an exponential spectrum, and so the r^-3 wings of diffraction
+_BESSEL_STEP = 0.125  # radians: cubic pieces of this length are right to a millionth
 
 
-class _Bessel:
-    """One J_m as cubic pieces between even steps, which is many times faster than `jv`."""
+def _bessel_splines(count: int, largest: float) -> list[CubicHermiteSpline]:
+    """J_m on [0, largest] for the first `count` m, which are many times faster than `special.jv`.
 
-    STEP = 0.125  # radians: the pieces are then right to a millionth
-
-    def __init__(self, values: np.ndarray, slopes: np.ndarray) -> None:
-        rise, first, last = np.diff(values), self.STEP * slopes[:-1], self.STEP * slopes[1:]
-        cubic = first + last - 2 * rise
-        self._pieces = np.stack([cubic, rise - first - cubic, first, values[:-1]])
-
-    @classmethod
-    def orders(cls, count: int, largest: float) -> list[_Bessel]:
-        """The first `count` on [0, largest], from the Fourier series of a plane wave."""
-        x = np.arange(0, largest + 1, cls.STEP)
-        angles = 32 * ((int(largest) + count + 40) // 32 + 1)  # a length that is quick to transform
-        phase = np.outer(x, np.sin(2 * np.pi * np.arange(angles) / angles))
-        series = fft.rfft(np.sqrt(2) * np.sin(phase + np.pi / 4)) / angles  # cosine plus sine
-        values = (series.real - series.imag).T  # the even orders and the odd ones
-        below = np.r_[-values[1:2], values]
-        return [cls(values[m], (below[m] - values[m + 1]) / 2) for m in range(count)]
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        piece = (x / self.STEP).astype(np.intp)
-        t = x / self.STEP - piece
-        cubic, square, slope, value = self._pieces.take(piece, 1)
-        return ((cubic * t + square) * t + slope) * t + value
-
-    def zeros(self, beyond: float) -> tuple[np.ndarray, np.ndarray]:
-        """Where it changes sign `beyond` a point, by Newton's method, and its slope there."""
-        values = self._pieces[-1]
-        piece = np.flatnonzero(values[:-1] * values[1:] < 0)
-        piece = piece[piece * self.STEP > beyond]
-        cubic, square, slope, value = self._pieces[:, piece]
-        t = value / (value - values[piece + 1])
-        for _ in range(3):
-            gradient = (3 * cubic * t + 2 * square) * t + slope
-            t = np.clip(t - (((cubic * t + square) * t + slope) * t + value) / gradient, 0, 1)
-        return self.STEP * (piece + t), gradient / self.STEP
+    Their values are the Fourier series of a plane wave.
+    """
+    x = np.arange(0, largest + 1, _BESSEL_STEP)
+    angles = 32 * ((int(largest) + count + 40) // 32 + 1)  # a length that is quick to transform
+    phase = np.outer(x, np.sin(2 * np.pi * np.arange(angles) / angles))
+    series = fft.rfft(np.sqrt(2) * np.sin(phase + np.pi / 4)) / angles  # cosine plus sine
+    values = (series.real - series.imag).T  # the even orders and the odd ones
+    below = np.r_[-values[1:2], values]
+    return [CubicHermiteSpline(x, values[m], (below[m] - values[m + 1]) / 2) for m in range(count)]
 
 
 def _pixel_filter(samples: int, factor: float) -> np.ndarray:
@@ -90,7 +68,7 @@ class RingBasis:
         radii = self._tabulate_angles()
         self._tabulate_radial_functions(radii, rim_phase, ring_width)
         averaging = _pixel_filter(self.size, self.factor) if pixel else np.eye(self.size)
-        self._pixel = without_dust(averaging).astype(np.float32)
+        self._pixel = flush_to_zero(averaging).astype(np.float32)
         self._pixel_profiles = self._profiles * (self._pixel_response() if pixel else 1)
         self.wavelets = cache(self._wavelets)  # for every prior on this basis
         dy, dx = (np.arange(n) - n // 2 for n in stamp_shape)
@@ -115,7 +93,7 @@ class RingBasis:
         waves = np.exp(1j * order * np.arctan2(first_y, first_x)) / np.sqrt(np.pi)
         waves[0] /= np.sqrt(2)
         #: (orders, 2, n_points) cosines and sines in the first eighth.
-        self._waves = without_dust(np.stack([waves.real, waves.imag], 1)).astype(np.float32)
+        self._waves = flush_to_zero(np.stack([waves.real, waves.imag], 1)).astype(np.float32)
         # An angle t there is (quarter turns) * pi / 2 + sense * t in each mirror image.
         quarters, sense = np.array([(0, 2, 0, 2, 1, 1, 3, 3), (1, -1, -1, 1, -1, 1, 1, -1)])
         turn = 1j ** (order * quarters % 4)
@@ -132,14 +110,14 @@ class RingBasis:
         self.frequency = np.full((self.orders, count), np.inf)
         self._radial = np.zeros((self.orders, count, len(radii)), np.float32)
         profiles = np.zeros((self.orders, count, len(self.rings)))
-        for m, bessel in enumerate(_Bessel.orders(self.orders, rim_phase)):
-            zeros, slopes = bessel.zeros(m + 1)  # before that, only rounding changes its sign
-            within = np.flatnonzero(zeros < rim_phase)[:count, None]
-            zeros, norm = zeros[within], np.sqrt(2) / (self.radius * np.abs(slopes[within]))
+        for m, bessel in enumerate(_bessel_splines(self.orders, rim_phase)):
+            zeros = special.jn_zeros(m, count)
+            zeros = zeros[zeros < rim_phase, None]
+            norm = np.sqrt(2) / (self.radius * np.abs(bessel(zeros, 1)))
             self.frequency[m, : len(zeros)] = zeros[:, 0] / (2 * np.pi * self.radius)
             self._radial[m, : len(zeros)] = norm * bessel(zeros * (radii / self.radius).clip(0, 1))
             profiles[m, : len(zeros)] = norm * bessel(zeros * self.rings / self.radius)
-        self._radial = without_dust(self._radial)
+        self._radial = flush_to_zero(self._radial)
         self._profiles = profiles * np.sqrt(self.rings * ring_width)
 
     def _pixel_response(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from itertools import product
 
 import numpy as np
 
-from ...numerics.sampling import without_dust
+from ...numerics.arrays import flush_to_zero
 from .priors import Priors
 from .rings import SCALES, RingBasis
 
@@ -61,7 +61,7 @@ class Features:
 
     def products(self, weight: np.ndarray) -> np.ndarray:
         """(n, n) the same for the product of each with each."""
-        along_atoms = (without_dust(weight).astype("f4") @ self._atom_pairs).take(self._pair_of, 1)
+        along_atoms = (flush_to_zero(weight).astype("f4") @ self._atom_pairs).take(self._pair_of, 1)
         return np.einsum("mp,mp->p", self._order_pairs[: len(weight)], along_atoms)[self._place]
 
 
@@ -70,7 +70,7 @@ def _pair_products(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     first, second = np.triu_indices(columns.shape[1])
     place = np.empty((columns.shape[1],) * 2, np.intp)
     place[first, second] = place[second, first] = np.arange(len(first))
-    return without_dust(columns[:, first] * columns[:, second]).astype("f4", order="C"), place
+    return flush_to_zero(columns[:, first] * columns[:, second]).astype("f4", order="C"), place
 
 
 class WaveletPrior:

@@ -10,22 +10,16 @@ import copy
 
 import numpy as np
 
+from ...numerics.arrays import central
 from ...numerics.parallel import blocks
 from ...numerics.sampling import Sampler, derivative_matrix, flat_kernel, products
 from ..alternation import Observations
 from ..first_guess import position_reach
-from ..noise import Noise, pixel_trust
-from ..outskirts import central
+from ..noise import MAX_LEVERAGE, Noise, pixel_trust
 from .rings import RingBasis
 
 FLUX, X, Y, SKY = range(4)
 
-_BRIGHT = 0.02  # of a star's peak: pixels above it set the accuracy floor, so all are sampled
-_SKY_STRIDE = 11  # a tenth of the rest is enough for the sky; a prime avoids whole columns
-_TRUSTED = 0.2  # a star with less weight would teach the noise model its own faults
-_CORE = 0.1  # of the peak's signal-to-noise ratio: pixels above it count in full in a misfit
-_WORST_PIXEL = 10.0  # sigmas; capped, so that one cosmic ray does not condemn its star
-_MOST_LEVERAGE = 0.9  # a pixel that fixes its star's flux alone must keep a finite residual
 _FLUX_STEP = -0.5, 1.0  # a round may halve or double a flux: the linear model holds no further
 _LEAST_FLUX = 0.01  # of the first estimate: a flux must stay positive
 
@@ -114,24 +108,6 @@ class StarBlock:
         variance = noise.variance(self.sky_variance, self.inverse_gain, self.model)
         return (self.residual / np.sqrt(variance)).reshape(-1, *self.shape)
 
-    def noise_sample(self) -> np.ndarray:
-        """(4, n) squared residuals, sky variances, inverse gains and models of some pixels."""
-        pick = self.model > _BRIGHT * self.model.max(1, keepdims=True)
-        pick.ravel()[::_SKY_STRIDE] = True
-        pick &= np.isfinite(self.sky_variance) & (self.trust[:, None] > _TRUSTED)
-        squares = self.residual[pick] ** 2 / (1 - self.leverage[pick])
-        gain = np.broadcast_to(self.inverse_gain, pick.shape)[pick]
-        return np.array([squares, self.sky_variance[pick], gain, self.model[pick]], dtype=float)
-
-    def misfit(self, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-        """Each star's mean squared residual in sigmas where it has light, and the pixel count."""
-        variance = noise.for_judging(self.sky_variance, self.inverse_gain, self.model)
-        light = self.model / np.sqrt(variance)
-        share = (light / (_CORE * light.max(1, keepdims=True) + 1e-30)).clip(0, 1)
-        squares = (self.residual**2 / variance).clip(0, _WORST_PIXEL**2)
-        expected = np.sum(share * (1 - self.leverage), 1) + 1e-6
-        return np.sum(share * squares, 1) / expected, expected
-
     def weigh(self, noise: Noise, robust: bool, restraint: np.ndarray) -> None:
         """Set the pixels' weights, and the projector that frees each star's own parameters.
 
@@ -154,7 +130,7 @@ class StarBlock:
         self._root = np.linalg.inv(np.linalg.cholesky(normal + np.diag(restraint)))
         self._projector = self._root.astype(np.float32) @ whitened
         leverage = np.einsum("iap,iap->ip", self._projector, self._projector)
-        self.leverage = leverage.clip(0, _MOST_LEVERAGE, out=leverage)
+        self.leverage = leverage.clip(0, MAX_LEVERAGE, out=leverage)
         self._sky_pull = (self._root[:, :, SKY] * self.sky[:, None] * -restraint[SKY]).astype("f4")
         self.information = normal[:, FLUX, FLUX]
 

@@ -13,7 +13,15 @@ import numpy as np
 from ...conventions import FWHM_PER_SIGMA
 from ...numerics.parallel import Mapper, blocks
 from ..alternation import Observations
-from ..noise import Noise, correlation, psf_correlation, sky_variance, star_trust
+from ..noise import (
+    Noise,
+    correlation,
+    noise_sample,
+    psf_correlation,
+    sky_variance,
+    star_misfit,
+    star_trust,
+)
 from .priors import Priors
 from .rings import RingBasis
 from .starblock import StarBlock
@@ -21,6 +29,7 @@ from .starblock import StarBlock
 Result = TypeVar("Result")
 
 _NOISE_STARS = 600  # enough to learn the noise to a per cent
+_SKY_STRIDE = 11  # a tenth of their faint pixels is enough; a prime avoids whole columns
 _FIXED = 1e14  # an inverse variance that holds a parameter still
 _FREE_SKY = 1e6  # a variance, in units of a pixel's, that leaves the sky free
 #: Inverse variances of a step in relative flux, x and y: they only keep a matrix from singularity.
@@ -160,7 +169,7 @@ class StarSet:
         moved = self.total(lambda block: block.evaluate(images, weights))
         self._learn_noise()
         if robust:
-            misfit, pixels = self.joined(lambda block: block.misfit(self.noise))
+            misfit, pixels = self.joined(lambda block: star_misfit(block, self.noise))
             trust = star_trust(misfit, pixels / self.noise.correlation)
             for block in self.blocks:
                 block.trust = trust[block.part]
@@ -183,10 +192,8 @@ class StarSet:
 
     def _learn_noise(self) -> None:
         sample = self.blocks[:: -(-self.count // _NOISE_STARS)]
-        squares, sky, gain, model = np.concatenate(
-            list(self.mapper(StarBlock.noise_sample, sample)), 1
-        )
-        noise = self.noise.refit(squares, sky, gain, model, self.priors.robust)
+        pixels = self.mapper(lambda block: noise_sample(block, _SKY_STRIDE), sample)
+        noise = self.noise.refit(np.hstack(list(pixels)), self.priors.robust)
         whole = [block for block in self.blocks if block.shape == self.blocks[0].shape]
         count = -(-_CORRELATION_PIXELS // whole[0].data.shape[1])
         # From the last blocks: lists tend to start with bright stars, whose misfit is no noise

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...numerics.arrays import centred_indices
 from ...numerics.weightmap import WeightMap
 from ..moments import shape_gradients
 from .components import Components
@@ -56,7 +57,7 @@ def pedestal_doubts(images: np.ndarray, weights: np.ndarray, width: float) -> li
     """
     if min(images.shape[1:]) / 2 < _FAR_RIM * width:
         return []
-    y, x = np.indices(images.shape[1:]) - np.array(images.shape[1:])[:, None, None] // 2
+    y, x = centred_indices(images.shape[1:])
     edge = np.abs(np.hypot(x, y) / (min(images.shape[1:]) / 2) - _OUTER_RING) < 1 - _OUTER_RING
     weights = weights[:: -(-len(weights) // 100)]
     shares = np.median(weights @ images[:, edge], 1) * edge.size / (weights @ images.sum((1, 2)))

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
+from ...numerics.arrays import phasor
+
 
 class Grid:
     """`samples` a side across `width` pixels, centred on sample ``samples // 2``."""
@@ -62,14 +64,6 @@ def real_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     if pairs.ndim > 2:
         return left @ pairs
     return (left.reshape(-1, len(pairs)) @ pairs).reshape(*left.shape[:-1], -1)
-
-
-def phasor(phase: np.ndarray) -> np.ndarray:
-    """``exp(1j * phase)`` in single precision, several times faster than the complex function."""
-    phase = phase.astype(np.float32, copy=False)
-    result = np.empty(phase.shape, np.complex64)
-    result.real, result.imag = np.cos(phase), np.sin(phase)
-    return result
 
 
 def _phasor(turns: np.ndarray) -> np.ndarray:

@@ -12,8 +12,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
+from ...numerics.arrays import phasor
 from ...numerics.pupil import FOCUS, cell_centres, rebinning, turned, zernikes
-from .grid import Grid, phasor
+from .grid import Grid
 
 #: The log of D / lambda, the pupil's angle, the blur's variance and its two ellipticities, and
 #: the inter-pixel capacitance: its mean, its difference between the axes, and that to the corners.

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...numerics.parallel import Mapper
+from ...numerics.parallel import Mapper, blocks
 from .band import gauss_nodes, interpolation, node_count
 from .imaging import Detail, Imager, Telescope
 from .stars import StarFits
 
-_BLOCK_SAMPLES = 150_000  # of the fields of a block of stars, which then stay in the cache
 #: The arguments of `node_count`; the window in lambda / D, and its fewest pixels; `Detail.period`.
 _FINE, _ROUGH = (2, 8.0, 18, 15, 1.8), (1, 3.5, 11, 9, 1.4)
 _ALIKE = 0.05  # radians rms: wavefronts this close share their derivatives
@@ -57,8 +56,7 @@ class Drawing:
 
 def parts(count: int, imager: Imager) -> list[slice]:
     """Blocks of PSFs to draw at once."""
-    size = max(_BLOCK_SAMPLES // (imager.grid.samples**2 * len(imager.wavenumbers)), 2)
-    return [slice(start, start + size) for start in range(0, count, size)]
+    return blocks(count, 2 * imager.grid.samples**2 * len(imager.wavenumbers))  # complex samples
 
 
 def misfit(stars: StarFits, drawing: Drawing, values: np.ndarray, mapper: Mapper = map) -> float:

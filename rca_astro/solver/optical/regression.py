@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg import lapack
 
+from ...numerics.parallel import blocks
 from ...numerics.weightmap import WeightMap, bumps
 from ..harmonics import Dictionary
 from .imaging import CAMERA, ROTATION
@@ -22,7 +23,6 @@ _NEGLIGIBLE = 0.05  # an unknown's prior variance over its noise variance
 _MOST_UNKNOWNS = 1600
 _MOST_HARMONICS = 250
 _LABEL_SHARPNESS = 10.0  # a bump this narrow covers one whole number
-_STARS_AT_ONCE = 1000
 #: Expected log variances of polynomials of degree 1, 2 and 3, and of the graphs beside them
 _DEGREES, _BEYOND_POLYNOMIALS = (-1.0, -2.0, -5.0), -2.0
 
@@ -202,8 +202,7 @@ def _normal_matrix(
     """The lower triangle of the sum over stars; `parameter` is sorted."""
     normal = np.zeros((len(mode),) * 2)
     ends = np.searchsorted(parameter, np.arange(fisher.shape[1] + 1))
-    for start in range(0, len(modes), _STARS_AT_ONCE):
-        part = slice(start, start + _STARS_AT_ONCE)
+    for part in blocks(len(modes), len(mode) // 4):
         design = np.ascontiguousarray(modes[part].T[mode])
         curvature = np.ascontiguousarray(fisher[part].transpose(1, 2, 0))
         for k, (low, high) in enumerate(pairwise(ends)):

@@ -11,9 +11,20 @@ from dataclasses import replace
 import numpy as np
 
 from ...conventions import FWHM_PER_SIGMA
+from ...numerics.arrays import central
 from ..alternation import Observations
 from ..first_guess import position_reach
-from ..noise import Noise, correlation, pixel_trust, psf_correlation, sky_variance, star_trust
+from ..noise import (
+    MAX_LEVERAGE,
+    Noise,
+    correlation,
+    noise_sample,
+    pixel_trust,
+    psf_correlation,
+    sky_variance,
+    star_misfit,
+    star_trust,
+)
 from .grid import Grid, real_product, sample
 
 FLUX, X, Y, SKY = range(4)
@@ -22,17 +33,13 @@ _LINEAR = 0.02  # pixels rms: a step in position this short is followed to first
 _POSITION_SPREAD = 1.0  # pixels: restrains only a star that has lost its core
 _ROUNDING = 5e-6  # added to a diagonal, so that single precision leaves the matrix positive
 _NOISE_STARS = 300  # enough to learn the noise from
-_TRUSTED = 0.2  # a star with less weight says nothing of the noise
-_BRIGHT = 0.02  # of a star's peak: pixels that show the accuracy floor
-_CORE = 0.1  # of the peak signal-to-noise ratio: pixels that count fully when a star is judged
-_WORST_PIXEL = 10.0  # sigmas: one cosmic ray must not condemn its star
+_SKY_STRIDE = 5  # a fifth of their faint pixels is enough
 _FIRST_FLOOR = 0.06  # the accuracy that is asked of a wavefront before it has been refined
 
 
-def central(stamps: np.ndarray, window: int) -> np.ndarray:
+def _middle_pixels(stamps: np.ndarray, window: int) -> np.ndarray:
     """The middle `window` pixels a side of (n, ny, nx) stamps, as (n, window**2)."""
-    y, x = (n // 2 - window // 2 for n in stamps.shape[1:])
-    return stamps[:, y : y + window, x : x + window].reshape(len(stamps), -1)
+    return central(stamps, (window, window)).reshape(len(stamps), -1)
 
 
 class StarFits:
@@ -40,8 +47,8 @@ class StarFits:
 
     def __init__(self, stars: Observations, rows: np.ndarray, window: int) -> None:
         self.rows, self.window = rows, window
-        self.data = central(stars.stamps[rows], window)
-        self.sky_variance = central(stars.sky_variance[rows], window)
+        self.data = _middle_pixels(stars.stamps[rows], window)
+        self.sky_variance = _middle_pixels(stars.sky_variance[rows], window)
         self.inverse_gain = stars.inverse_gain[rows, None].astype(np.float32)
         self.start, self.reach = stars.offsets[rows], position_reach(stars.fwhm)
         self.first_flux, self.width = stars.flux[rows], stars.fwhm / FWHM_PER_SIGMA
@@ -109,7 +116,7 @@ class StarFits:
         self.residual[part], self.sky[part] = residual, best[:, SKY]
         self.model[part] = np.maximum(data - residual - best[:, SKY, None], 0)
         self.leverage[part] = np.sum(covariance.astype("f4") @ directions * weighted, 1).clip(
-            0, 0.9
+            0, MAX_LEVERAGE
         )
         self.chi2[part] = np.sum(weight * residual**2, 1) + self.sky_restraint * best[:, SKY] ** 2
         # What the star alone says of its sky
@@ -137,7 +144,9 @@ class StarFits:
         half = (rows * down[:, None]).reshape(count * window, -1) @ np.hstack(list(terms))
         stamps = real_product(half.reshape(count, -1, len(columns)), columns * across[..., None])
         stamps = stamps.reshape(count, window, len(terms), window).transpose(0, 2, 1, 3)
-        root = np.sqrt(central(self.weight[indices].reshape(-1, self.window, self.window), window))
+        root = np.sqrt(
+            _middle_pixels(self.weight[indices].reshape(-1, self.window, self.window), window)
+        )
         stamps = stamps.reshape(count, len(terms), -1) * root[:, None]
         normal = (stamps @ stamps.mT).astype(float)
         cross = normal[:, :4, 4:]
@@ -150,29 +159,18 @@ class StarFits:
         """Learn the noise from the last fit, and which pixels and stars to trust."""
         shape = -1, self.window, self.window
         terms = self.sky_variance, self.inverse_gain, self.model
-        some = np.flatnonzero(self.trust > _TRUSTED)
-        some = some[:: -(-len(some) // _NOISE_STARS)]
-        sky, gain, model = (np.broadcast_to(term, self.data.shape)[some] for term in terms)
-        squares = self.residual[some] ** 2 / (1 - self.leverage[some])
-        # The bright pixels set the floor; a fifth of the rest is enough for the sky
-        pick = model > _BRIGHT * model.max(1, keepdims=True)
-        pick.ravel()[::5] = True
-        pick &= np.isfinite(sky)
-        picked = np.array([squares[pick], sky[pick], gain[pick], model[pick]], dtype=float)
-        noise = self.noise.refit(picked[0], picked[1], picked[2], picked[3], with_floor=True)
-        sigmas = self.residual[some] / np.sqrt(noise.variance(sky, gain, model))
-        sigmas = sigmas.reshape(shape)
+        some = self.take(np.arange(0, len(self), -(-len(self) // _NOISE_STARS)))
+        noise = self.noise.refit(noise_sample(some, _SKY_STRIDE), with_floor=True)
+        variance = noise.variance(some.sky_variance, some.inverse_gain, some.model)
+        sigmas = (some.residual / np.sqrt(variance)).reshape(shape)
         self.noise = noise = replace(
             noise,
             correlation=correlation(sigmas),
             psf_correlation=psf_correlation(sigmas, self.width),
         )
 
-        spread = np.sqrt(noise.for_judging(*terms))
-        sigmas, light = self.residual / spread, self.model / spread
-        lit = np.minimum(light / (_CORE * light.max(1, keepdims=True) + 1e-30), 1)
-        pixels = np.sum(lit * (1 - self.leverage), 1) + 1e-6
-        misfit = np.sum(lit * np.minimum(sigmas**2, _WORST_PIXEL**2), 1) / pixels
+        sigmas = self.residual / np.sqrt(noise.for_judging(*terms))
+        misfit, pixels = star_misfit(self, noise)
         self.trust = star_trust(misfit, pixels / noise.correlation)
         trusted = pixel_trust(sigmas.reshape(shape), noise.correlation).reshape(sigmas.shape)
         self.weight = (trusted * self.trust[:, None] / noise.for_fitting(*terms)).astype(np.float32)

@@ -135,7 +135,7 @@ def test_noise_terms_are_recovered_among_outliers(rng):
     model, sky = np.exp(rng.uniform(-3, 9, 40_000)), np.ones(40_000)
     squares = rng.normal(size=model.size) ** 2 * (2.0 + 0.5 * model + (0.03 * model) ** 2)
     squares[::100] *= 1e4
-    noise = Noise().refit(squares, sky, 0.2 * sky, model, True)
+    noise = Noise().refit(np.array([squares, sky, 0.2 * sky, model]), True)
     assert (noise.sky, noise.photons, noise.floor) == pytest.approx((2.0, 0.3, 0.03), rel=0.1)
 
 
