@@ -17,7 +17,7 @@ from ..fitting.files import short_name
 from ..fitting.focal_plane.fit import fit_focal_plane
 from ..fitting.image import fit_image
 from ..io.exposure import read_exposure
-from ..io.fits_file import split_path
+from ..io.input_file import split_path
 from ..model.focal_plane import read_any
 from ..stars.search import search
 from .summary import Row, describe

@@ -14,11 +14,14 @@ if TYPE_CHECKING:
     from astropy.io import fits
 
     from ..diagnostics.completeness import ArtificialStars
+    from ..io.exposure import Exposure
+    from ..io.input_file import InputFile
     from ..model.field import PSFField
     from ..model.focal_plane import FocalPlane
     from ..photometry.catalog import Images
 
 _LIST_OPTIONS = ("positions", "position_columns", "origin", "coordinates")
+_MEASURING_OPTIONS = ("threshold", "fit_size", "fixed_positions", "zero_point")
 
 
 def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
@@ -61,18 +64,30 @@ def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     parser.set_defaults(run=run)
 
 
-def _model(args: argparse.Namespace, options: dict[str, Any]) -> PSFField | FocalPlane:
-    """The model that was named, or else one fitted to the image's own stars."""
-    if args.psf is None:
-        # The list holds what is to be measured, which need not be stars.
-        reading = {name: value for name, value in options.items() if name not in _LIST_OPTIONS}
-        from ..fitting.files import fit_file
+def _image_and_model(
+    args: argparse.Namespace, file: InputFile, reading: dict[str, Any]
+) -> tuple[InputFile | Exposure, PSFField | FocalPlane]:
+    """What to measure, and the model that was named or else one fitted to the image's stars.
 
-        return fit_file(args.image, **reading)
+    One image is read here, once. The detectors of a focal plane are too large to keep.
+    """
+    from ..fitting.files import fit_file
+    from ..fitting.image import fit_image
+    from ..io.contents import detector_names
+    from ..io.exposure import read_exposure
     from ..model.field import PSFField
     from ..model.focal_plane import read_any
 
-    return read_any(args.psf) if args.detector is None else PSFField.read(args.psf, args.detector)
+    is_mosaic = len(detector_names(file)) > 1
+    if is_mosaic and args.detector is not None:
+        reading = {"hdu": args.detector} | reading
+    if args.psf is not None:
+        model = PSFField.read(args.psf, args.detector) if args.detector else read_any(args.psf)
+        return read_exposure(file, **reading) if isinstance(model, PSFField) else file, model
+    if is_mosaic and "hdu" not in reading:
+        return file, fit_file(file, **reading)
+    exposure = read_exposure(file, **reading)
+    return exposure, fit_image(exposure)
 
 
 def _residual_hdus(images: Images | dict[str, Images]) -> list[fits.PrimaryHDU | fits.ImageHDU]:
@@ -107,7 +122,8 @@ def _write_artificial(test: ArtificialStars, table: Path, plot: Path, overwrite:
 def run(args: argparse.Namespace) -> None:
     """Measure the sources and write the results."""
     from ..atomic import atomic_write
-    from ..io.contents import detector_names
+    from ..diagnostics import completeness
+    from ..io.input_file import open_input
     from ..io.outputs import check_outputs, table_format, write_table
     from ..model.field import PSFField
     from ..model.files.model_file import write_fits
@@ -119,18 +135,16 @@ def run(args: argparse.Namespace) -> None:
     inputs = [args.image, args.psf, *options.values()]
     check_outputs([args.output, args.residual, *_artificial_outputs(args)], inputs, args.overwrite)
     check_options(args.threshold, args.fit_size, args.zero_point)
-    if args.detector is not None and len(detector_names(args.image)) > 1:
-        options.setdefault("hdu", args.detector)
-    field = _model(args, options)
-    options |= {
-        name: getattr(args, name)
-        for name in ("threshold", "fit_size", "fixed_positions", "zero_point")
-    }
-    if args.artificial_stars is not None:
-        from ..diagnostics import completeness
-
-        completeness.check_request(field, args.artificial_stars, options)
-    result = measure(args.image, field, return_images=bool(args.residual), **options)
+    # A list holds what is to be measured, which need not be stars: the PSF's fit does not get it.
+    reading = {name: options.pop(name) for name in list(options) if name not in _LIST_OPTIONS}
+    options |= {name: getattr(args, name) for name in _MEASURING_OPTIONS}
+    with open_input(args.image) as file:
+        image, field = _image_and_model(args, file, reading)
+        if image is file:
+            options |= reading
+        if args.artificial_stars is not None:
+            completeness.check_request(field, args.artificial_stars, options)
+        result = measure(image, field, return_images=bool(args.residual), **options)
     catalogue, images = result if args.residual else (result, None)
     catalogue.meta["psf_file"] = args.psf or "none: fitted to the image"
     # Nested, so that a failure to write either file leaves both as they were.
@@ -141,6 +155,6 @@ def run(args: argparse.Namespace) -> None:
     print(f"Wrote {args.output} ({summary(catalogue['flags'].data)})")
     if args.artificial_stars is not None:
         assert isinstance(field, PSFField)  # as check_request has seen to
-        test = completeness.artificial_stars(args.image, field, args.artificial_stars, **options)
+        test = completeness.artificial_stars(image, field, args.artificial_stars, **options)
         table, plot = _artificial_outputs(args)
         _write_artificial(test, table, plot, args.overwrite)

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import RCAWarning
-from ..io.fits_file import split_path, text
+from ..io.fits_file import text
 from ..io.images.layout import HDUKey
+from ..io.input_file import split_path
 from ..io.inputs import ImageSource
 from ..model.focal_plane import FocalPlane
 from ..stars.container import Stars

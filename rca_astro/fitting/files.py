@@ -6,9 +6,10 @@ import os
 from typing import Any
 
 from ..io.contents import detector_names
-from ..io.fits_file import split_path
+from ..io.input_file import open_input, split_path
 from ..model.field import PSFField
 from ..model.focal_plane import FocalPlane
+from .focal_plane.fit import fit_focal_plane
 from .image import fit_image
 
 
@@ -25,8 +26,7 @@ def fit_file(
 ) -> PSFField | FocalPlane:
     """Fit a file as a focal plane if it has several detectors and ``hdu`` names none."""
     asked = options.keys() & {"detectors", "offsets"}
-    if asked or (options.get("hdu") is None and len(detector_names(source)) > 1):
-        from .focal_plane.fit import fit_focal_plane
-
-        return fit_focal_plane(source, independent=independent, **options)
-    return fit_image(source, **options)
+    with open_input(source) as file:
+        if asked or (options.get("hdu") is None and len(detector_names(file)) > 1):
+            return fit_focal_plane(file, independent=independent, **options)
+        return fit_image(file, **options)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..diagnostics import validation
 from ..diagnostics.held_out import Trials, held_out_models, updates_cheaply
+from ..io.input_file import open_if_path
 from ..io.inputs import ImageSource
 from ..io.lists.ldac import is_star_catalogue
 from ..model.field import PSFField
@@ -55,7 +56,8 @@ def stars_and_surroundings(
     options = {name: value for name, value in options.items() if value is not None}
     if not isinstance(image, Stars) and not is_star_catalogue(image):
         found = search(image, **options)
-        stars, trial = reselect_stars(found, crowded, find_gain="gain" not in options)
+        given_gain = "gain" in options or getattr(image, "gain_is_given", False)
+        stars, trial = reselect_stars(found, crowded, find_gain=not given_gain)
         return stars, Surroundings.of(found, stars), trial
     ready = isinstance(image, Stars)
     given = [*options, *(["crowded"] if crowded else [])]
@@ -163,7 +165,8 @@ def fit_image(
         def begin_held_out(solved: Solved) -> Callable[[], Trials]:
             return partial(_held_out_models, solved)
 
-        stars, surroundings, trial = stars_and_surroundings(image, crowded, **options)
+        with open_if_path(image) as source:
+            stars, surroundings, trial = stars_and_surroundings(source, crowded, **options)
         stars = with_seds(stars, seds, band, fitter.optics)
         field, stars, held_out = fit_faint_psf(fitter, stars, begin_held_out, trial)
         wings = find_wings(field, surroundings)

@@ -1,21 +1,17 @@
-"""What a FITS file holds, be it images or tables of stamps, from its headers alone."""
+"""What a file holds, be it images or tables of stamps, from its headers alone."""
 
 from __future__ import annotations
 
-import os
-
-from .fits_file import existing_file, lenient, open_fits, split_path
-from .images.formats import is_picture
+from .fits_file import lenient
 from .images.layout import detectors, image_layers
+from .input_file import open_input
+from .inputs import FilePath
 from .lists.ldac import catalogues
 
 
-def detector_names(source: str | os.PathLike) -> list[str]:
+def detector_names(source: FilePath) -> list[str]:
     """The names of a file's science images or tables of stamps, without reading them."""
-    path, key = split_path(source)
-    if key is not None:
-        return [key]
-    if is_picture(existing_file(path)):
-        return ["0"]
-    with open_fits(path) as hdus, lenient():
-        return list(detectors(image_layers(hdus)) or catalogues(hdus))
+    with open_input(source) as file, lenient():
+        if file.hdu is not None or not file.may_be_fits:
+            return [file.hdu or "0"]
+        return list(detectors(image_layers(file.hdus)) or catalogues(file.hdus))

@@ -20,13 +20,14 @@ from .fits_file import plane_index, text
 from .images import counts
 from .images.bayer import balance_colours, shows_bayer_pattern
 from .images.borders import mask_borders
-from .images.frame import Frame, Map, open_frame
 from .images.instruments import UNKNOWN, recognise
 from .images.layout import NOISE_ROLES
 from .images.noise import as_sigma, match_to_sky, noise_role
 from .images.quality import read_flags
+from .images.raw import Map, RawImage, open_image
 from .images.samples import Samples
-from .images.scaling import mend_wrapped
+from .images.saturation import saturation_level
+from .images.scaling import unwrap_counts
 from .inputs import AnyWCS, HDUKey, ImageSource, MapSource, Number
 from .pixels import convert, native_float, sample, unwrap
 from .zero_points import Calibration, find_calibration
@@ -69,6 +70,9 @@ class Exposure:
         The file's map of the exposure time, over its median.
     suspects : list of str
         What may have hidden the stars, should too few be found.
+    gain_is_given, error_is_given : bool
+        Whether the user gave the gain (even as 0), or the noise as one number. Those stand,
+        whatever the pixels show.
     """
 
     data: np.ndarray
@@ -86,6 +90,8 @@ class Exposure:
     pixel_area: np.ndarray | None = field(default=None, kw_only=True)
     exposure_map: np.ndarray | None = field(default=None, kw_only=True)
     suspects: list[str] = field(default_factory=list, kw_only=True)
+    gain_is_given: bool = field(default=False, kw_only=True)
+    error_is_given: bool = field(default=False, kw_only=True)
 
     @cached_property
     def calibration(self) -> Calibration | None:
@@ -183,22 +189,22 @@ def read_exposure(
             return image
         raise ValueError(f"{image.name} has been read already: give its options to read_exposure")
 
-    with open_frame(image, hdu, plane) as frame:
-        findings = Findings(list(frame.notes))
-        data, bad, unit, ceiling = _science_pixels(frame, findings)
-        saturated = mend_wrapped(data, bad, findings)
+    with open_image(image, hdu, plane) as raw:
+        findings = Findings(list(raw.notes))
+        data, bad, unit, ceiling = _science_pixels(raw, findings)
+        saturated = unwrap_counts(data, bad, findings)
         if ceiling == np.iinfo(np.int16).max and data.max() > ceiling:
             ceiling = 2 * ceiling + 1  # the counts were unsigned after all
         # The maps are judged on the stars that they would hide, so before they are applied.
         unmasked = Samples(data, bad.copy())
-        saturated = _apply_flags(frame, mask, bad_bits, unmasked, bad, saturated, findings)
-        noise, sigma = _noise_map(frame, given, unit), None
+        saturated = _apply_flags(raw, mask, bad_bits, unmasked, bad, saturated, findings)
+        noise, sigma = _noise_map(raw, given, unit), None
         if noise:
             sigma, missing = as_sigma(noise, unmasked, unit, findings)
             bad |= missing
-        area, depth = (_relative_map(frame, role, bad, findings) for role in ("area", "exposure"))
-    header, name, wcs, tables = frame.header, frame.name, frame.wcs, frame.wcs_tables
-    del frame, unmasked
+        area, depth = (_relative_map(raw, role, bad, findings) for role in ("area", "exposure"))
+    header, name, wcs, tables = raw.header, raw.name, raw.wcs, raw.wcs_tables
+    del raw, unmasked
     if bad.all():
         raise ValueError(f"every pixel of {name} is masked")
 
@@ -223,6 +229,7 @@ def read_exposure(
     pixels = Samples(data, bad if unusable.all() else unusable)
     if noise and sigma is not None:
         match_to_sky(noise, sigma, pixels, findings)
+    gain_is_given = gain is not None
     gain = _gain(gain, unit, header, pixels, findings)
 
     for note in findings.notes:
@@ -237,31 +244,33 @@ def read_exposure(
         pixel_area=area,
         exposure_map=depth,
         suspects=findings.suspects,
+        gain_is_given=gain_is_given,
+        error_is_given=noise is not None and noise.is_one_number,
     )
 
 
 def _science_pixels(
-    frame: Frame, findings: Findings
+    raw: RawImage, findings: Findings
 ) -> tuple[np.ndarray, np.ndarray, u.UnitBase | None, float]:
     """A copy of the pixels, those that have no value, their unit, and their type's ceiling."""
-    raw, hidden, unit = unwrap(frame.pixels, frame.name)
-    plane_index(raw.shape, frame.name, None)
-    data, bad = native_float(raw.reshape(raw.shape[-2:]))
+    stored, hidden, unit = unwrap(raw.pixels, raw.name)
+    plane_index(stored.shape, raw.name, None)
+    data, bad = native_float(stored.reshape(stored.shape[-2:]))
     if bad.all():
-        raise ValueError(f"{frame.name} has no finite pixel: it is all NaN or fill values")
+        raise ValueError(f"{raw.name} has no finite pixel: it is all NaN or fill values")
     if hidden is not None:
         bad |= hidden.reshape(bad.shape)
     if bad.all():
-        raise ValueError(f"every pixel of {frame.name} is masked")
+        raise ValueError(f"every pixel of {raw.name} is masked")
     _fill(data, bad)
-    if (instrument := recognise(frame.header)) is not UNKNOWN:
+    if (instrument := recognise(raw.header)) is not UNKNOWN:
         findings.notes.append(f"The conventions are those of {instrument.name}.")
-    if frame.wcs is None and (lost := missing_tables(frame.header, frame.wcs_tables)):
+    if raw.wcs is None and (lost := missing_tables(raw.header, raw.wcs_tables)):
         findings.notes.append(f"The WCS lacks its distortion in {' and '.join(lost)}.")
-    for doubt in frame.doubts:
-        findings.warn(doubt)
-    ceiling = np.iinfo(raw.dtype).max if raw.dtype.kind in "iu" else np.inf
-    return data, bad, unit or frame.unit, ceiling
+    for clause in raw.warnings:
+        findings.warn(clause)
+    ceiling = np.iinfo(stored.dtype).max if stored.dtype.kind in "iu" else np.inf
+    return data, bad, unit or raw.unit, ceiling
 
 
 def _fill(values: np.ndarray, bad: np.ndarray) -> float:
@@ -273,7 +282,7 @@ def _fill(values: np.ndarray, bad: np.ndarray) -> float:
 
 
 def _apply_flags(
-    frame: Frame,
+    raw: RawImage,
     mask: MapSource | None,
     bad_bits: int | None,
     pixels: Samples,
@@ -282,9 +291,9 @@ def _apply_flags(
     findings: Findings,
 ) -> np.ndarray | None:
     """Add the quality maps to `bad`, and give `saturated` with the pixels that they call so."""
-    maps = [] if mask is False else [frame.own_map(("flags",))]
+    maps = [] if mask is False else [raw.own_map(("flags",))]
     if mask is not None and mask is not False:
-        maps.append(frame.given_map(mask, "flags", "mask"))
+        maps.append(raw.given_map(mask, "flags", "mask"))
     for one in filter(None, maps):
         flagged, full = read_flags(one, bad_bits, pixels, findings)
         bad |= flagged
@@ -292,26 +301,26 @@ def _apply_flags(
             saturated = full if saturated is None else saturated | full
         if bad.all():
             raise ValueError(
-                f"{one.label} masks every pixel of {frame.name}: a mask is True or non-zero "
+                f"{one.label} masks every pixel of {raw.name}: a mask is True or non-zero "
                 "where a pixel is bad; choose its bits with bad_bits= (--bad-bits), or pass "
                 "mask=False (--mask none)"
             )
     return saturated
 
 
-def _noise_map(frame: Frame, given: dict[str, MapSource], unit: u.UnitBase | None) -> Map | None:
-    noise = None if given else frame.own_map(NOISE_ROLES)
+def _noise_map(raw: RawImage, given: dict[str, MapSource], unit: u.UnitBase | None) -> Map | None:
+    noise = None if given else raw.own_map(NOISE_ROLES)
     for option, source in given.items():
         if source is not False:
-            noise = frame.given_map(source, "sigma" if option == "error" else option, option)
+            noise = raw.given_map(source, "sigma" if option == "error" else option, option)
     return noise and replace(noise, role=noise_role(noise, unit))
 
 
 def _relative_map(
-    frame: Frame, role: str, bad: np.ndarray, findings: Findings
+    raw: RawImage, role: str, bad: np.ndarray, findings: Findings
 ) -> np.ndarray | None:
     """The file's map of the pixels' "area" or "exposure", about 1, and 1 where it has no value."""
-    found = frame.own_map((role,))
+    found = raw.own_map((role,))
     if found is None or np.shape(found.values) != bad.shape:
         return None
     values, missing = native_float(unwrap(found.values, found.label)[0])
@@ -343,7 +352,7 @@ def _saturation(
     findings: Findings,
 ) -> float | None:
     if given is None:
-        level = counts.saturation_level(header, recognise(header), ceiling, pixels, findings)
+        level = saturation_level(header, recognise(header), ceiling, pixels, findings)
     elif (level := _one_number(given, unit, "saturation")) <= pixels.sky:
         raise ValueError(
             f"the saturation level given, {level:g}, is not above the sky, at {pixels.sky:g}"
@@ -389,9 +398,9 @@ def _gain(
     if not 0 < gain < np.inf:
         return None
     if reason := counts.refute_gain(gain, pixels):  # it stands: the user has the last word
-        doubt = (
+        warning = (
             f"the gain given, {gain:g}, is doubtful, since {reason}: omit it to have it measured"
         )
-        findings.warn(doubt)
-        findings.suspects.append(doubt)
+        findings.warn(warning)
+        findings.suspects.append(warning)
     return gain

@@ -2,14 +2,7 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
-import lzma
 import re
-import zlib
-from collections.abc import Callable
-from io import BufferedIOBase
-from pathlib import Path
 
 FITS, TIFF, PNG, NPY, ASDF = "FITS", "TIFF", "PNG", "NumPy .npy", "ASDF"
 CAMERA_RAW = "camera raw"
@@ -47,37 +40,11 @@ _SIGNATURES = {
 }
 # These start as TIFF does, but all that a TIFF reader finds in them is a preview.
 _RAW_SUFFIXES = {".arw", ".cr2", ".dng", ".nef", ".nrw", ".pef", ".sr2", ".srw"}
-_PACKINGS: dict[bytes, Callable[[Path], BufferedIOBase]] = {
-    b"\x1f\x8b": gzip.GzipFile,
-    b"BZh": bz2.BZ2File,
-    b"\xfd7zXZ": lzma.LZMAFile,
-}
-_SIGNATURE_WITHIN = 512  # bytes
+SIGNATURE_BYTES = 512
 
 
-def damaged(path: Path) -> OSError:
-    """The error for a file of a known kind that ends early or does not parse."""
-    return OSError(f"{path} is truncated or damaged: copy or download it again")
-
-
-def contents(path: Path, size: int = -1) -> bytes:
-    """The first `size` bytes of a file, or all of them, unpacked if it is packed."""
-    with path.open("rb") as stream:
-        start = stream.read(8)
-        unpack = next((one for mark, one in _PACKINGS.items() if start.startswith(mark)), None)
-        if unpack is None:
-            stream.seek(0)
-            return stream.read(size)
-    try:
-        with unpack(path) as unpacked:
-            return unpacked.read(size)
-    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-        raise damaged(path) from error
-
-
-def file_kind(path: Path) -> str | None:
-    """The name of a file's format, within any packing. None for text and the unknown."""
-    start = contents(path, _SIGNATURE_WITHIN)
+def file_kind(start: bytes, suffix: str) -> str | None:
+    """The name of the format of a file that has this `start`. None for text and the unknown."""
     kinds = (kind for mark, kind in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
     kind = next(kinds, None)
-    return CAMERA_RAW if kind == TIFF and path.suffix.lower() in _RAW_SUFFIXES else kind
+    return CAMERA_RAW if kind == TIFF and suffix.lower() in _RAW_SUFFIXES else kind

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Findings:
-    """Decisions, doubts and possible causes of a failure, gathered while one image is read."""
+    """Decisions, warnings and possible causes of a failure, gathered while one image is read."""
 
     notes: list[str] = field(default_factory=list)  # sentences, for the log and the model
     warnings: dict[str, str] = field(default_factory=dict)  # clauses, and the note of each

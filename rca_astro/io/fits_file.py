@@ -1,57 +1,25 @@
-"""Opening FITS files as instruments write them, with clear errors for damaged ones."""
+"""The cards and pixels of FITS HDUs, as instruments write them."""
 
 from __future__ import annotations
 
 import copy
-import lzma
 import math
-import os
-import re
-import warnings
-import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import AbstractContextManager
 
 import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from .. import limits
-from .file_kinds import FITS, damaged, file_kind
+from ..exceptions import ignoring_warnings
 from .inputs import ImageHDU
 
-_BLOCK = 2880
-_PARSING_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, fits.VerifyError)
 _STRUCTURAL = {"SIMPLE", "XTENSION", "BITPIX", "EXTEND", "EXTNAME", "EXTVER", "BSCALE", "BZERO"}
 
 
-@contextmanager
-def lenient() -> Iterator[None]:
+def lenient() -> AbstractContextManager[None]:
     """Silence astropy's remarks on headers that bend the standard: users cannot act on them."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AstropyWarning)
-        yield
-
-
-def existing_file(source: str | os.PathLike) -> Path:
-    """The path of a local file that has something in it."""
-    path = Path(source).expanduser()
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder: name a file in it")
-    if not path.exists():
-        raise FileNotFoundError(f"there is no file {path}")
-    if path.is_file() and path.stat().st_size == 0:
-        raise OSError(f"{path} is empty (0 bytes): copy or download it again")
-    return path
-
-
-def split_path(source: str | os.PathLike) -> tuple[Path, str | None]:
-    """A path, and the HDU that a suffix such as ``[SCI,2]`` names."""
-    path = Path(source).expanduser()
-    match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(path))
-    return (Path(match[1]), match[2]) if match and not os.path.exists(path) else (path, None)
+    return ignoring_warnings(AstropyWarning)
 
 
 def check_image_shape(shape: tuple[int, ...], name: str) -> None:
@@ -61,51 +29,6 @@ def check_image_shape(shape: tuple[int, ...], name: str) -> None:
             f"{name} has {' x '.join(map(str, shape[::-1]))} pixels, past the limit of "
             f"{limits.MAX_IMAGE_PIXELS:,}: cut it into tiles, as with astropy.nddata.Cutout2D"
         )
-
-
-@contextmanager
-def open_fits(source: str | os.PathLike) -> Iterator[fits.HDUList]:
-    """Open a FITS file, plain or packed, that is whole and within the limits. No pixel is read."""
-    path = existing_file(source)
-    with path.open("rb") as stream:
-        try:
-            with lenient():
-                hdus = fits.open(stream, memmap=False)
-        except (OSError, ValueError, KeyError, TypeError, *_PARSING_ERRORS) as error:
-            raise _not_fits(path) from error
-        with hdus:
-            with lenient():
-                _check_whole(hdus, path)
-            yield hdus
-
-
-def _not_fits(path: Path) -> OSError:
-    kind = file_kind(path)
-    if kind == FITS or path.stat().st_size < len("SIMPLE  "):
-        return damaged(path)
-    return OSError(f"{path} is not a FITS file" + (f": its format is {kind}" if kind else ""))
-
-
-def _check_whole(hdus: fits.HDUList, path: Path) -> None:
-    try:
-        for hdu in hdus:
-            if hdu.header.cards[0].keyword not in ("SIMPLE", "XTENSION"):
-                raise damaged(path)
-            for key in {"EXTNAME", "EXTVER"} & set(hdu.header):
-                hdu.header.cards[key].verify("silentfix")  # some writers leave out the quotes
-            if hdu.is_image:
-                check_image_shape(hdu.shape, str(path))
-        last = hdus[-1].fileinfo()
-        # Some writers leave out the last block's padding, and nothing is lost by that.
-        padding = -hdus[-1].size % _BLOCK if not isinstance(hdus[-1], fits.CompImageHDU) else 2879
-        padding = min(padding, last["datSpan"])
-        last["file"].seek(last["datLoc"] + last["datSpan"] - padding - 1)
-        tail = last["file"].read(padding + 9)
-    except (OSError, LookupError, AttributeError, TypeError, *_PARSING_ERRORS) as error:
-        raise damaged(path) from error
-    beyond = tail[padding + 1 :]
-    if not tail or (beyond and b"XTENSION".startswith(beyond)):
-        raise damaged(path)
 
 
 def read_pixels(hdu: ImageHDU, name: str, plane: int | None = None) -> np.ndarray:

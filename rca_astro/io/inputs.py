@@ -1,7 +1,4 @@
-"""The types of what users hand in: images, maps and star lists.
-
-They serve annotations only, so astropy's slower modules are not imported for them.
-"""
+"""The types of what users hand in: images, maps and star lists."""
 
 from __future__ import annotations
 

@@ -9,7 +9,7 @@ from astropy.table import Table
 
 from ..atomic import atomic_write
 from ..model.optics import Optics
-from .fits_file import open_fits
+from .input_file import open_input
 
 _KEYWORDS = {
     "diameter": ("DIAMETER", "[m] of the entrance pupil"),
@@ -73,7 +73,8 @@ def read_optics(path: str | os.PathLike[str]) -> Optics:
     0.33
     """
     cure = "make it with write_optics(Optics(...), path)"
-    with open_fits(path) as hdus:
+    with open_input(path) as file:
+        hdus = file.hdus
         header = hdus[0].header
         band = Table.read(hdus[_BAND]) if _BAND in hdus else Table()
         pupil = hdus[0].data if band.colnames else None

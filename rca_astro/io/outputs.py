@@ -12,11 +12,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
+from astropy.io import ascii, fits, votable
 from astropy.table import Column, MaskedColumn, Table
 
 from ..atomic import atomic_write, check_writable
-from .fits_file import lenient, split_path
+from .fits_file import lenient
+from .input_file import split_path
 from .inputs import FilePath
 
 TABLE_FORMATS = {
@@ -123,33 +124,12 @@ def _with_safe_text(
 
 
 def _write_ecsv(table: Table, path: Path) -> None:
-    from astropy.io import ascii
-
     safe = _with_safe_text(table, _one_line)
     writer = ascii.get_writer(writer_cls=ascii.Ecsv, fast_writer=False)
     first = safe.columns[0]
     if getattr(first, "dtype", np.dtype(float)).kind == "U" and any("#" in str(c) for c in first):
         writer.data.splitter.quoting = csv.QUOTE_ALL  # or such a row would be read as a comment
-        lines = writer.write(safe)
-    elif all(map(_is_plain, safe.itercols())):
-        # astropy takes ten microseconds a cell, which for a catalogue is a tenth of the wait.
-        rows = zip(*map(_ecsv_cells, safe.itercols()), strict=True)
-        lines = [*writer.write(safe[:0]), *map(" ".join, rows)]
-    else:
-        lines = writer.write(safe)
-    path.write_text("\n".join([*lines, ""]), "utf-8", "backslashreplace")
-
-
-def _is_plain(column: Column) -> bool:
-    return type(column) is Column and column.ndim == 1 and column.dtype.kind in "biufU"
-
-
-def _ecsv_cells(column: Column) -> list[str]:
-    values = np.asarray(column)
-    if values.dtype.kind != "U":
-        return list(map(str, values.tolist() if values.dtype == float else values))
-    cells = (cell.strip(" ").replace('"', '""') for cell in values.tolist())
-    return [f'"{cell}"' if not cell or " " in cell or '"' in cell else cell for cell in cells]
+    path.write_text("\n".join([*writer.write(safe), ""]), "utf-8", "backslashreplace")
 
 
 def _write_csv(table: Table, path: Path) -> None:
@@ -202,8 +182,6 @@ def _fits_a_card(key: str, value: object) -> bool:
 
 
 def _write_votable(table: Table, path: Path) -> None:
-    from astropy.io import votable
-
     safe = _with_safe_text(table, _one_line)
     for name, column in list(safe.columns.items()):
         kind = getattr(column, "dtype", np.dtype(float)).str[1:]

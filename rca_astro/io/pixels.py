@@ -1,52 +1,36 @@
-"""Pixel arrays at the door: any type, byte order, unit and scale in, native floats out."""
+"""From pixels of any type, byte order, unit and scale to native floats."""
 
 from __future__ import annotations
 
-import sys
-from functools import lru_cache
-from types import EllipsisType
-from typing import TYPE_CHECKING, TypeGuard
-
 import numpy as np
 from astropy import units as u
+from astropy.nddata import Cutout2D, NDData, NDUncertainty, StdDevUncertainty
 from astropy.utils.masked import Masked
 
-from ..numerics.parallel import blocks, threads
 from .inputs import Pixels
 
-if TYPE_CHECKING:
-    from astropy.nddata import Cutout2D, NDData, NDUncertainty
-
-_SAMPLE = 20_000
-_WORTH_THREADS = 2_000_000  # pixels: fewer are copied before the threads have started
-_FILL = 1e29  # Source Extractor writes -1e30 for "no data", and others the largest float
-
-
-def is_nddata(value: object, *classes: str) -> TypeGuard[NDData | Cutout2D | NDUncertainty]:
-    """Whether `value` is of one of astropy.nddata's `classes`, which are slow to import."""
-    nddata = sys.modules.get("astropy.nddata")
-    return nddata is not None and any(isinstance(value, getattr(nddata, one)) for one in classes)
+_SAMPLE_SIZE = 20_000  # pixels, whose median is known to 1% of their scatter
+_MIN_FILL_VALUE = 1e29  # Source Extractor writes -1e30 for "no data", and others the largest float
+_WRAPPERS = (u.Quantity, np.ma.MaskedArray, Masked, NDData, Cutout2D)
 
 
 def unwrap(
     values: Pixels | NDUncertainty, what: str
 ) -> tuple[np.ndarray, np.ndarray | None, u.UnitBase | None]:
     """The plain numbers, mask and unit of any array-like, cutout or uncertainty (as sigma)."""
-    if isinstance(values, list | tuple) and values and _wrapped(values[0]):
+    if isinstance(values, list | tuple) and values and isinstance(values[0], _WRAPPERS):
         parts = [unwrap(item, what) for item in values]
         unit = parts[0][2]
         masks = [np.zeros(part.shape, bool) if mask is None else mask for part, mask, _ in parts]
         items = [convert(part, own, unit, what) for part, _, own in parts]
         return unwrap(items, what)[0], np.array(masks), unit
     unit, mask = getattr(values, "unit", None), None
-    if is_nddata(values, "NDData", "Cutout2D"):
+    if isinstance(values, NDData | Cutout2D):
         array, own_mask, own_unit = unwrap(values.data, what)
         mask = getattr(values, "mask", None)
         mask = own_mask if mask is None else np.broadcast_to(mask, array.shape) != 0
         return array, mask, unit or own_unit
-    if is_nddata(values, "NDUncertainty"):
-        from astropy.nddata import StdDevUncertainty
-
+    if isinstance(values, NDUncertainty):
         sigma = values.represent_as(StdDevUncertainty)
         return np.asarray(sigma.array), None, sigma.unit
     if isinstance(values, Masked):
@@ -68,12 +52,6 @@ def unwrap(
     return array, mask, unit
 
 
-def _wrapped(item: object) -> bool:
-    return isinstance(item, u.Quantity | np.ma.MaskedArray | Masked) or is_nddata(
-        item, "NDData", "Cutout2D"
-    )
-
-
 def convert(
     array: np.ndarray, unit: u.UnitBase | None, wanted: u.UnitBase | None, what: str
 ) -> np.ndarray:
@@ -86,7 +64,7 @@ def convert(
         raise ValueError(f"{what} is in {unit}, which does not convert to {wanted}") from error
 
 
-def sample(array: np.ndarray, size: int = _SAMPLE) -> np.ndarray:
+def sample(array: np.ndarray, size: int = _SAMPLE_SIZE) -> np.ndarray:
     """About `size` values from all over an array."""
     if array.size <= size:
         return array.ravel()
@@ -94,13 +72,10 @@ def sample(array: np.ndarray, size: int = _SAMPLE) -> np.ndarray:
     return array.take(index) if array.flags.c_contiguous else array.flat[index]  # take would copy
 
 
-@lru_cache(8)  # the tests of one image all take the same sample
 def sample_index(length: int, size: int) -> np.ndarray:
     """`size` indices from all over `length` values."""
     # Steps of the golden ratio never fall in with rows, columns or stamps.
-    index = (np.arange(size) * 0.6180339887498949 % 1 * length).astype(np.intp)
-    index.flags.writeable = False
-    return index
+    return (np.arange(size) * 0.6180339887498949 % 1 * length).astype(np.intp)
 
 
 def native_float(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -112,19 +87,7 @@ def native_float(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     fill = np.isclose(some, 1e30) | np.isclose(some, np.finfo(np.float32).max, 1e-2)
     some = some[np.isfinite(some) & (some > 0) & ~fill]
     scale = np.quantile(some, 0.9) if some.size else 1.0
-    copy = np.empty(array.shape, np.float32 if 1e-13 < scale < 1e13 else np.float64)
-    bad, limit = np.zeros(array.shape, bool), _FILL if scale < 1e20 else np.inf
-
-    def copy_rows(rows: slice | EllipsisType) -> None:
-        with np.errstate(over="ignore", invalid="ignore"):
-            part = copy[rows]
-            part[...] = array[rows]
-            if part.size and not (-limit < part.min() and part.max() < limit):  # the quicker test
-                bad[rows] = ~((part > -limit) & (part < limit))
-
-    if array.size < _WORTH_THREADS:
-        copy_rows(...)
-    else:
-        with threads() as mapper:
-            list(mapper(copy_rows, blocks(len(array), array[0].size)))
-    return copy, bad
+    limit = _MIN_FILL_VALUE if scale < 1e20 else np.inf
+    with np.errstate(over="ignore", invalid="ignore"):
+        copy: np.ndarray = np.array(array, np.float32 if 1e-13 < scale < 1e13 else float, order="C")
+    return copy, np.asarray(~((copy > -limit) & (copy < limit)))

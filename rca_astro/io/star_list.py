@@ -6,10 +6,10 @@ import logging
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from astropy import units as u
+from astropy.coordinates import SkyCoord
 from astropy.table import MaskedColumn, Table
 
 from ..conventions import DETECTOR
@@ -19,11 +19,9 @@ from ..names import list_names
 from .inputs import AnyWCS, StarListSource
 from .lists import columns as choice
 from .lists.columns import HOW_TO_CHOOSE, HOW_TO_STATE, Pair, column_unit
+from .lists.sky import lie_on_image_as_degrees, sky_to_pixels
 from .lists.tables import match_column, numbers, read_table
 from .pixels import unwrap
-
-if TYPE_CHECKING:
-    from astropy.coordinates import SkyCoord
 
 __all__ = ["read_star_list"]
 
@@ -31,8 +29,8 @@ log = logging.getLogger(__name__)
 
 Columns = Sequence[str | int] | None
 
-_AGREEMENT = 3.0  # pixels, between a list's pixel and sky coordinates
-_READER_META = ("bare", "lines", "first_pixel", "sky_frame")  # what a file's reader tells us
+_MAX_WCS_OFFSET = 3.0  # pixels, between a list's pixel and sky coordinates
+_READER_META = ("bare", "lines", "first_pixel")  # what a file's reader tells us
 
 
 def read_star_list(
@@ -90,7 +88,7 @@ def read_star_list(
         table.meta.pop(key, None)
     for column in table.colnames:
         values = table[column]
-        if _is_sky_object(values):
+        if isinstance(values, SkyCoord):
             table[f"{column}_ra"], table[f"{column}_dec"] = values.icrs.ra, values.icrs.dec
             table.remove_column(column)
         elif hasattr(values, "mjd"):
@@ -105,11 +103,6 @@ def read_star_list(
 
 def _name(source: StarListSource) -> str:
     return str(source) if isinstance(source, str | os.PathLike) else "the star list"
-
-
-def _is_sky_object(values: object) -> bool:
-    """Whether this is a SkyCoord. Asking so does not import astropy.coordinates, which is slow."""
-    return hasattr(values, "transform_to")
 
 
 def load_table(source: StarListSource, columns: Columns) -> Table:
@@ -151,13 +144,13 @@ def sky_columns(table: Table, columns: Columns, name: str | None = None) -> tupl
         if choice.names_the_sky(pair[::-1]):
             raise ValueError(f"the longitude comes first: name {pair[1]!r}, and then {pair[0]!r}")
         return pair if _on_sky(table, pair) else None
-    objects = [(column,) for column in table.colnames if _is_sky_object(table[column])]
+    objects = [(column,) for column in table.colnames if isinstance(table[column], SkyCoord)]
     return choice.usual_sky_pair(table, name) or next(iter(objects), None)
 
 
 def _as_table(source: StarListSource) -> Table:
-    if _is_sky_object(source):
-        sky = cast("SkyCoord", source).reshape(-1).icrs
+    if isinstance(source, SkyCoord):
+        sky = source.reshape(-1).icrs
         return Table({"ra": sky.ra.to_value(u.deg), "dec": sky.dec.to_value(u.deg)})
     if hasattr(source, "to_records"):
         return Table.from_pandas(source)
@@ -181,7 +174,7 @@ def _positions(
     pixel = None if columns else choice.usual_pixel_pair(table, name)
     sky = sky_columns(table, columns, None if pixel else name)
     if sky is None and pixel is None:
-        pixel = _last_resort(table, name, columns)
+        pixel = _other_pixel_pair(table, name, columns)
     if pixel is None:
         assert sky is not None
         if wcs is None:
@@ -189,8 +182,6 @@ def _positions(
                 f"{name} gives sky coordinates ({', '.join(sky)}), but the image has no usable "
                 "celestial WCS: list pixel positions, as x and y"
             )
-        from .lists.sky import sky_to_pixels
-
         return *sky_to_pixels(table, sky, name, wcs), sky
 
     xy = np.array([numbers(table, column, name) for column in pixel])
@@ -198,8 +189,6 @@ def _positions(
     if first is None:
         first = table.meta.get("first_pixel", choice.first_pixel(pixel[0]))
         if wcs is not None and sky:
-            from .lists.sky import sky_to_pixels
-
             expected = sky_to_pixels(table, sky, name, wcs)
             first = _check_against_sky(xy, first, expected, pixel, sky, name)
         elif wcs is not None and column_unit(table[pixel[0]]) is None:
@@ -208,7 +197,7 @@ def _positions(
     return xy[0] - first, xy[1] - first, pixel
 
 
-def _last_resort(table: Table, name: str, columns: Columns) -> Pair:
+def _other_pixel_pair(table: Table, name: str, columns: Columns) -> Pair:
     """The user's columns if they can be pixels. Without such, say what the list lacks."""
     wanted = choice.parse_wanted(columns)
     pair = choice.wanted_pair(table, wanted, name) if wanted else None
@@ -230,14 +219,12 @@ def _last_resort(table: Table, name: str, columns: Columns) -> Pair:
 def _check_not_degrees(xy: np.ndarray, wcs: AnyWCS, pixel: Pair, name: str) -> None:
     """Ask, if what would be taken for pixels is the image's own RA and Dec."""
     xy = xy[:, np.isfinite(xy).all(0)]
-    if xy.size and np.abs(xy[0]).max() <= 360 and np.abs(xy[1]).max() <= 90:
-        from .lists.sky import lie_on_image_as_degrees
-
-        if lie_on_image_as_degrees(xy, wcs):
-            raise ValueError(
-                f"{' and '.join(pixel)} of {name} have no unit, and fall on the image if they are "
-                f"degrees: {HOW_TO_STATE}, as in --position-columns {pixel[0]}:deg {pixel[1]}:deg"
-            )
+    in_range = xy.size and np.abs(xy[0]).max() <= 360 and np.abs(xy[1]).max() <= 90
+    if in_range and lie_on_image_as_degrees(xy, wcs):
+        raise ValueError(
+            f"{' and '.join(pixel)} of {name} have no unit, and fall on the image if they are "
+            f"degrees: {HOW_TO_STATE}, as in {pixel[0]}:deg {pixel[1]}:deg"
+        )
 
 
 def _check_against_sky(
@@ -254,7 +241,7 @@ def _check_against_sky(
     if not offsets.size:
         return first
     apart = np.median(np.hypot(*(offsets - first)))
-    if apart > _AGREEMENT:
+    if apart > _MAX_WCS_OFFSET:
         raise ValueError(
             f"in {name}, {' and '.join(pixel)} lie {apart:.3g} pixels from where the image's WCS "
             f"puts {' and '.join(sky)}, as if made on another image: say which pair to use "

@@ -233,7 +233,7 @@ class Request:
         painter = Painter(field, wings_of(field), frame.scale)
         survey = Survey(exposure.data, level, frame, 0.0, painter, settings, self.threshold)
         gain = frame.gain
-        if gain is None and self.photons:
+        if gain is None and self.photons and not exposure.gain_is_given:
             survey = replace(survey, settings=replace(settings, gain_from_pixels=True))
             rough = _fitted_gain(field, exposure) * frame.scale
             if rough and detect and len(survey.tiles()) == 1:

@@ -12,10 +12,12 @@ from astropy.io import fits
 from astropy.stats import mad_std
 from astropy.table import Table
 
-from ..io.fits_file import existing_file, number, open_fits, split_path
+from ..io.file_kinds import FITS
+from ..io.fits_file import number
+from ..io.input_file import open_input
 from ..io.inputs import FilePath
 from ..io.lists import ldac
-from ..io.lists.tables import as_floats, find_column, is_fits, match_column, read_table, table_of
+from ..io.lists.tables import as_floats, find_column, match_column, read_table, table_of
 from ..io.pixels import native_float, sample, unwrap
 from ..io.star_list import read_star_list
 from ..model.astrometry import Astrometry
@@ -96,13 +98,12 @@ def _read(
         return source, fits.Header(), "the table"
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"a catalogue is a path or a Table, not {type(source).__name__}")
-    path, key = split_path(source)
-    if not is_fits(existing_file(path)):
-        table = read_table(path, lambda names: ("VIGNET",) if "VIGNET" in names else None)
-        return table, fits.Header(), str(path)
-    hdu = key if hdu is None else hdu
-    with open_fits(path) as hdus:
-        chosen = ldac.choose_catalogue(hdus, hdu, str(path))
+    with open_input(source) as file:
+        path, hdu = file.path, file.hdu if hdu is None else hdu
+        if file.kind != FITS:
+            table = read_table(file, lambda names: ("VIGNET",) if "VIGNET" in names else None)
+            return table, fits.Header(), str(path)
+        chosen = ldac.choose_catalogue(file.hdus, hdu, str(path))
         _trimmed(chosen.stamp_shape, stamp_size)
         return table_of(chosen.hdu), chosen.header, str(path) + f"[{hdu}]" * (hdu is not None)
 

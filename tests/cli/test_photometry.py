@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from rca_astro import RCAPSF, FocalPlane, PSFField
 from rca_astro.cli import main
+from rca_astro.io.images import raw
 
 X, Y, COLOUR = [20.3, 64.6, 101.2], [61.8, 15.1, 44.4], [0.1, 1.9, 1.0]
 
@@ -92,6 +93,10 @@ def test_a_calibrated_image_gives_flux_densities(wcs):
     assert (found.meta["image"], found.meta["psf_file"]) == ("image.fits", "psf.fits")
 
 
+def recording(function, calls):
+    return lambda first, *args, **kwargs: calls.append(first) or function(first, *args, **kwargs)
+
+
 def test_the_psf_is_fitted_if_none_is_given(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     rng, (y, x) = np.random.default_rng(2), np.indices((200, 200))
@@ -100,9 +105,15 @@ def test_the_psf_is_fitted_if_none_is_given(tmp_path, monkeypatch, capsys):
     image = rng.poisson(5e4 * light + 100).astype("f4")
     image[round(places[0, 1]), round(places[0, 0]) + 2] = np.nan
     fits.writeto("image.fits", image, fits.Header({"GAIN": 1}))
+    opened, read = [], []
+    for owner, name, calls in ((Path, "open", opened), (raw, "read_pixels", read)):
+        monkeypatch.setattr(owner, name, recording(getattr(owner, name), calls))
     assert photometry("image.fits -o found.ecsv") == 0
+    assert (opened.count(Path("image.fits")), len(read)) == (1, 1)
     assert "(36 sources, 1 with flags: 1 partial)" in capsys.readouterr().out
     assert_allclose(Table.read("found.ecsv")["flux_total"], 5e4, rtol=0.02)
+    assert photometry("image.fits -o quiet.ecsv --gain 0") == 0  # it reaches the catalogue too
+    assert Table.read("quiet.ecsv").meta["gain"] == 0
 
 
 def test_the_sample_exposure(example_folder):

@@ -5,7 +5,7 @@ from numpy.testing import assert_array_equal
 from rca_astro.io.pixels import native_float
 
 
-@pytest.mark.parametrize("shape", [(7, 9), (1501, 1400), (3400, 25, 25)])
+@pytest.mark.parametrize("shape", [(7, 9), (301, 140), (40, 25, 25)])
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_the_native_copy_and_its_missing_values_at_any_size(shape, order):
     rng = np.random.default_rng(0)

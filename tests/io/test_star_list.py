@@ -82,6 +82,14 @@ def test_lists_as_people_save_them(save, content):
     assert table["colour"].tolist() == [-0.5, 1.25, 2]
 
 
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("utf-8", "\u03b1 Cen"), ("utf-8-sig", "\u03b1 Cen"), ("utf-16", "\u03b1"), ("cp1252", "É 1")],
+)
+def test_a_short_list_keeps_its_letters(save, encoding, name):
+    assert read_star_list(save(f"name,x,y\n{name},50,60\n".encode(encoding)))["name"][0] == name
+
+
 @given(
     rows=st.lists(st.tuples(*[st.floats(-50, 20000)] * 2), min_size=1, max_size=6),
     delimiter=st.sampled_from([",", ";", "\t", "   ", " | "]),

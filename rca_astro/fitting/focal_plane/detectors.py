@@ -15,9 +15,10 @@ from astropy.table import Table
 
 from ...exceptions import RCAWarning
 from ...io.astrometry import wcs_tables
-from ...io.fits_file import clean_header, lenient, number, open_fits
+from ...io.fits_file import clean_header, lenient, number
 from ...io.images import layout
-from ...io.images.frame import open_frame
+from ...io.images.raw import open_image
+from ...io.input_file import open_if_path, open_input
 from ...io.lists import ldac
 from ...io.star_list import load_table, rows_on_detector
 from ...model.astrometry import WCSTable, celestial_wcs
@@ -47,8 +48,9 @@ def open_detectors(source: Any, wanted: Sequence[str] | str | None) -> Iterator[
             names = {str(name): one for name, one in source.items()}
             found = [_describe(name, names[name]) for name in _choose(list(names), wanted)]
         elif isinstance(source, str | os.PathLike | fits.HDUList):
-            is_open = isinstance(source, fits.HDUList)
-            hdus = source if is_open else stack.enter_context(open_fits(source))
+            if not isinstance(source, fits.HDUList):
+                source = stack.enter_context(open_input(source))
+            hdus = source if isinstance(source, fits.HDUList) else source.hdus
             with lenient():
                 listed = _list_file(hdus, source)
                 order = _image_owners(hdus) or tuple(listed)
@@ -108,13 +110,13 @@ def _image_owners(hdus: fits.HDUList) -> tuple[str | None, ...]:
 def _describe(name: str, source: Any) -> Detector:
     if isinstance(source, Stars | Table):
         return Detector(name, source)
-    if ldac.is_star_catalogue(source):
-        with open_fits(source) as hdus:
-            header = ldac.choose_catalogue(hdus, None, str(source)).header
-        return _from_header(name, source, None, header)
-    with open_frame(source, None, None) as frame:
-        wcs = celestial_wcs(frame.header, frame.wcs_tables) if frame.wcs is None else frame.wcs
-        return Detector(name, source, None, frame.header, np.shape(frame.pixels), wcs)
+    with open_if_path(source) as opened:
+        if ldac.is_star_catalogue(opened):
+            header = ldac.choose_catalogue(opened.hdus, None, str(source)).header
+            return _from_header(name, source, None, header)
+        with open_image(opened, None, None) as raw:
+            wcs = celestial_wcs(raw.header, raw.wcs_tables) if raw.wcs is None else raw.wcs
+            return Detector(name, source, None, raw.header, np.shape(raw.pixels), wcs)
 
 
 def share_out(detectors: list[Detector], options: Mapping[str, Any]) -> list[dict[str, Any]]:

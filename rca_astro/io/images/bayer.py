@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-
-from ...numerics.medians import median, robust_sigma
+from astropy.stats import mad_std
+from scipy import ndimage
 
 _PHASES = tuple(np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1))
 
@@ -21,8 +21,8 @@ def shows_bayer_pattern(data: np.ndarray, mask: np.ndarray) -> bool:
     phases = [ripple[phase][good[phase]] for phase in _PHASES]
     if min(map(len, phases)) < 200:
         return False
-    levels = np.array([median(phase) for phase in phases])
-    noise = np.mean([robust_sigma(phase) for phase in phases])
+    levels = np.array([np.median(phase) for phase in phases])
+    noise = np.mean([mad_std(phase) for phase in phases])
     greens = min(abs(levels[0] - levels[3]), abs(levels[1] - levels[2]))
     return bool(np.ptp(levels) > noise > 0 and greens < 0.15 * np.ptp(levels))
 
@@ -32,8 +32,6 @@ def balance_colours(data: np.ndarray, unusable: np.ndarray) -> np.ndarray:
 
     Returns the factor that each pixel of a 2 x 2 cell was multiplied by.
     """
-    from scipy import ndimage
-
     ny, nx = (n // 2 for n in data.shape)
     skies = np.array([np.median(data[phase][~unusable[phase]]) for phase in _PHASES])
     planes = np.array([data[phase][:ny, :nx] for phase in _PHASES]) - skies[:, None, None]
@@ -41,7 +39,7 @@ def balance_colours(data: np.ndarray, unusable: np.ndarray) -> np.ndarray:
     # Sums over 10 x 10 pixels hold a whole star, wherever in its cell it falls.
     sums = ndimage.uniform_filter(planes, (1, 5, 5))
     total = sums.mean(0)
-    stars = (total == ndimage.maximum_filter(total, 5)) & (total > 10 * robust_sigma(total))
+    stars = (total == ndimage.maximum_filter(total, 5)) & (total > 10 * mad_std(total))
     stars &= ~ndimage.maximum_filter(spoiled, 7)
     response = np.median(sums[:, stars] / total[stars], 1) if stars.any() else np.zeros(4)
     if response.min() <= 0:

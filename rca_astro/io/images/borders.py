@@ -6,14 +6,14 @@ import re
 
 import numpy as np
 from astropy.io import fits
+from astropy.stats import mad_std
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...numerics.medians import nan_median, robust_sigma
 from ..fits_file import text
 from ..pixels import sample
 
-_RUN = 15  # equal pixels in a line that noise does not produce
-_STEP = 5.0  # in units of a pixel's noise
+_MIN_RUN = 15  # equal pixels in a line that noise does not produce
+_MIN_STEP_SIGMAS = 5.0  # in units of a pixel's noise
 
 
 def mask_borders(data: np.ndarray, mask: np.ndarray, header: fits.Header, notes: list[str]) -> None:
@@ -54,17 +54,17 @@ def _mask_padding(data: np.ndarray, mask: np.ndarray, notes: list[str]) -> None:
     values, counts = np.unique(
         np.concatenate([data[edge][~mask[edge]] for edge in edges]), return_counts=True
     )
-    if counts.max(initial=0) < _RUN:
+    if counts.max(initial=0) < _MIN_RUN:
         return
     value = values[counts.argmax()]
     equal = (data == value) & ~mask
     rest = sample(data)[~(sample(equal) | sample(mask))].astype(float)
-    if _share_in_runs(equal) < 0.5 or rest.size < _RUN:
+    if _share_in_runs(equal) < 0.5 or rest.size < _MIN_RUN:
         return  # only a common value of the noise
     # Padding lies far from the sky or, once that is subtracted, amid its noise. The floor of a
     # noiseless or photon-starved image does neither, and is real.
-    noise = robust_sigma(rest)
-    far = abs(np.median(rest) - value) > _STEP * noise
+    noise = mad_std(rest)
+    far = abs(np.median(rest) - value) > _MIN_STEP_SIGMAS * noise
     if noise > 0 and (far or 0.25 < np.mean(rest < value) < 0.75):
         mask |= equal
         notes.append(f"{np.count_nonzero(equal):,} pixels of padding, all {value:g}, are masked.")
@@ -73,10 +73,10 @@ def _mask_padding(data: np.ndarray, mask: np.ndarray, notes: list[str]) -> None:
 def _share_in_runs(equal: np.ndarray) -> float:
     """The share of the true pixels that lie in a long run of them, along a row or a column."""
     y, x = np.divmod(sample(np.flatnonzero(equal), 2000), equal.shape[1])
-    reach = np.arange(1 - _RUN, _RUN)[:, None]
+    reach = np.arange(1 - _MIN_RUN, _MIN_RUN)[:, None]
     along_row = equal[y, (x + reach).clip(0, equal.shape[1] - 1)]
     along_column = equal[(y + reach).clip(0, equal.shape[0] - 1), x]
-    windows = sliding_window_view(np.array([along_row, along_column]), _RUN, axis=1)
+    windows = sliding_window_view(np.array([along_row, along_column]), _MIN_RUN, axis=1)
     return float(np.mean(np.any(windows.all(-1), (0, 1))))
 
 
@@ -92,12 +92,14 @@ def _dark_lines(lines: np.ndarray, masked: np.ndarray) -> int:
     seen = np.flatnonzero(np.isfinite(np.diff(strip)).sum(1) >= 8)
     if len(seen) <= inside + 2:
         return 0
-    level = nan_median(strip[seen])
-    noise = nan_median(np.abs(np.diff(strip[seen]))) / (0.6745 * np.sqrt(2))
+    level = np.nanmedian(strip[seen], 1)
+    noise = np.nanmedian(np.abs(np.diff(strip[seen])), 1) / (0.6745 * np.sqrt(2))
     rise = level[2:] - level[:-2]  # over two lines, since the one between may be half lit
-    for last in np.flatnonzero(rise[: -inside + 1] > _STEP * np.median(noise[-inside:]))[::-1]:
+    for last in np.flatnonzero(rise[: -inside + 1] > _MIN_STEP_SIGMAS * np.median(noise[-inside:]))[
+        ::-1
+    ]:
         sky = slice(last + 2, last + 2 + inside)
-        floor = np.median(level[sky]) - _STEP * np.median(noise[sky])
+        floor = np.median(level[sky]) - _MIN_STEP_SIGMAS * np.median(noise[sky])
         abrupt = rise[last] > 0.5 * (np.median(level[sky]) - np.median(level[: last + 1]))
         # Without the sky's photons a strip is quieter too, unlike an amplifier's offset.
         quiet = np.median(noise[: last + 1]) < 0.95 * np.median(noise[sky]) or last < inside

@@ -1,4 +1,4 @@
-"""Unit, gain and saturation: what the header says, and whether the pixels bear it out."""
+"""Unit and gain: what the header says, and whether the pixels bear it out."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from astropy.io import fits
 
 from ..findings import Findings
 from ..fits_file import lenient, positive_card
-from ..pixels import sample
 from .instruments import Instrument
+from .photon_transfer import photon_noise
 from .samples import Samples
 
 _SPELLINGS = {
@@ -25,15 +25,12 @@ _SPELLINGS = {
     r"(?-i:MJY)": "MJy",
 }
 _GAIN_KEYS = ("EGAIN", "GAIN", "CCDGAIN", "ATODGAIN")  # beside EGAIN, GAIN is a camera's dial
-_SATURATION_KEYS = ("SATURATE", "SATLEVEL", "SATLEV", "SATURLEV", "SATUR")
 
-_GROSS_GAIN = 4.0  # the pixels give the gain only within a factor of two
-_MOST_SMOOTHING = 4.0  # of a pixel's variance, by bilinear resampling
-_QUIETEST = 1.0  # electrons: a sky with less noise is suspect, and with a tenth of it refuted
-_LOUDEST = 300.0  # electrons of read noise, which no detector has
-_PADDED = 4  # the step between the counts of a 14-bit camera, when they fill 16 bits
-_GROSS_SATURATION = 3.0  # a cautious header gives half of the full well, but not a third
-_BRIGHT = 20.0  # times the sky's noise: nothing fainter is a plateau
+_MAX_GAIN_RATIO = 4.0  # the pixels give the gain only within a factor of two
+_MAX_SMOOTHING = 4.0  # of a pixel's variance, by bilinear resampling
+_MIN_SKY_NOISE = 1.0  # electrons: a sky with less noise is suspect, and with a tenth of it refuted
+_MAX_READ_NOISE = 300.0  # electrons of read noise, which no detector has
+_MIN_PADDED_STEP = 4  # the step between the counts of a 14-bit camera, when they fill 16 bits
 
 
 def parse_unit(name: str) -> u.UnitBase | None:
@@ -106,88 +103,26 @@ def refute_gain(gain: float, pixels: Samples, of_counts: bool = False) -> str | 
     """
     if pixels.noiseless:
         return None
-    photons, electrons = pixels.photon_noise(), gain * pixels.scatter
+    photons, electrons = photon_noise(pixels), gain * pixels.scatter
     if photons.measured:
         # Resampling smooths photon noise as it does the sky's, and makes the gain look higher.
-        smoothing = np.clip(pixels.scatter / pixels.roughness, 1, _MOST_SMOOTHING)
-        gross = not 1 / smoothing / _GROSS_GAIN < gain * photons.measured < _GROSS_GAIN
+        smoothing = np.clip(pixels.scatter / pixels.white_noise, 1, _MAX_SMOOTHING)
+        gross = not 1 / smoothing / _MAX_GAIN_RATIO < gain * photons.measured < _MAX_GAIN_RATIO
         return f"the noise on the sources shows about {1 / photons.measured:.2g}" if gross else None
-    too_smooth = gain * photons.at_most < 1 / _GROSS_GAIN
+    too_smooth = gain * photons.at_most < 1 / _MAX_GAIN_RATIO
     untested = photons.at_most == np.inf
-    if electrons < _QUIETEST * (too_smooth or untested / 10):
+    if electrons < _MIN_SKY_NOISE * (too_smooth or untested / 10):
         return (
             f"the sky's scatter would be {electrons:.2g} electrons, as in an image that has been "
             "averaged or rescaled"
         )
     # The rest holds for whole counts, which are as the camera gave them, with their sky in them.
-    some = sample(pixels.data)[~sample(pixels.bad)]
+    some = pixels.values
     if not of_counts or pixels.sky < 5 * pixels.scatter or np.any(some % 1):
         return None
     step = int(np.gcd.reduce(np.diff(np.unique(some)).astype(np.int64)))
-    if step >= _PADDED and gain * step > _GROSS_GAIN / 2:
+    if step >= _MIN_PADDED_STEP and gain * step > _MAX_GAIN_RATIO / 2:
         return f"the counts go in steps of {step}, as when a camera's fewer bits are stored as 16"
-    if electrons**2 > _LOUDEST**2 + 10 * gain * pixels.sky:
+    if electrons**2 > _MAX_READ_NOISE**2 + 10 * gain * pixels.sky:
         return f"the sky's scatter would be {electrons:,.0f} electrons, far too many for its level"
     return None
-
-
-def saturation_level(
-    header: fits.Header, instrument: Instrument, ceiling: float, pixels: Samples, findings: Findings
-) -> float | None:
-    """The lowest of the header's level, the integer type's `ceiling` and a plateau in the data."""
-    data, sky = pixels.data, pixels.sky
-    bright = np.flatnonzero(data > min(sky + _BRIGHT * pixels.scatter, ceiling - 1))
-    highest, top = data.take(bright).max(initial=sky), _broad_top(data, bright, sky)
-    levels = {}
-    if card := positive_card(header, *_SATURATION_KEYS, *instrument.saturation):
-        key, level = card
-        if level <= sky:
-            findings.notes.append(f"{key} = {level:g} is not used: it is below the sky.")
-        elif top - sky > _GROSS_SATURATION * (level - sky):
-            findings.warn(
-                f"{key} = {level:g} is not used, since sources rise through it to {top:.4g}; "
-                "saturation= (--saturation) gives the level"
-            )
-        else:
-            levels[key] = level
-    if highest >= ceiling:
-        levels["the largest value of the pixel type"] = ceiling
-    # Headers often keep a nominal level that calibration has since moved out of reach.
-    reached = any(highest >= level for level in levels.values())
-    if not reached and (flat := _plateau(data, bright, sky, top)):
-        levels["the flat tops of the brightest sources"] = flat
-    if not levels:
-        return None
-    source = min(levels, key=levels.__getitem__)
-    findings.notes.append(f"Saturation is at {levels[source]:.6g}, from {source}.")
-    return levels[source]
-
-
-def _broad_top(data: np.ndarray, bright: np.ndarray, sky: float) -> float:
-    """The highest value that three `bright` pixels in a line reach: no hot pixel sets it."""
-    values, top = data.take(bright), sky
-    for step in (1, data.shape[1]):
-        before, after = (data.take(bright + shift, mode="wrap") for shift in (-step, step))
-        top = max(top, float(np.minimum(np.minimum(before, after), values).max(initial=sky)))
-    return top
-
-
-def _plateau(data: np.ndarray, bright: np.ndarray, sky: float, top: float) -> float | None:
-    """The level at which the `bright` pixels pile up, if they do."""
-    values = data.take(bright)
-    if top < values.min(initial=np.inf):
-        return None
-    level = sky + 0.95 * (top - sky)
-    count = np.count_nonzero(values >= level)
-    # A rounded peak has over four times as many pixels from 75% to 95% of its height as above.
-    if count < 5 or count < np.count_nonzero(values >= sky + 0.75 * (top - sky)) - count:
-        return None
-    from scipy import ndimage
-
-    rows = np.unique(bright[values >= level] // data.shape[1])
-    part = data[np.union1d(rows, np.minimum(rows + 1, len(data) - 1))]  # a gap between the groups
-    flat = part >= level
-    labels = ndimage.label(flat)[0][flat]
-    sizes = np.bincount(labels)
-    level_top = part[flat][labels == sizes.argmax()].max() - sky < 1.06 * (top - sky)
-    return level if sizes.max() >= 5 and level_top else None

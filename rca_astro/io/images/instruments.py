@@ -3,14 +3,12 @@
 An entry is a default. A header that describes its own planes or bits is believed first, and the
 pixels outrank both. After a change, write the manual's table again:
 
-    python -m rca_astro.io.images.instruments > docs/instruments.csv
+    python docs/instruments.py > docs/instruments.csv
 """
 
 from __future__ import annotations
 
-import csv
 import re
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -277,32 +275,3 @@ def name_bits(bits: int) -> str:
     if bits < 0:
         return "any" if bits == ANY_BIT else f"any but {name_bits(~bits)}"
     return ", ".join(str(1 << bit) for bit in range(bits.bit_length()) if bits >> bit & 1)
-
-
-def manual_rows() -> list[list[str]]:
-    """The table as the manual shows it, with its heading."""
-    rows = [["Instrument", "Known by", "Planes", "Bad", "Saturated", "Gain and scale", "Source"]]
-    for one in INSTRUMENTS:
-        scale = [f"gain from {', '.join(one.gain)}"] * bool(one.gain)
-        scale += ["a whole GAIN is a dial, and is not used"] * one.gain_dial
-        scale += [f"saturation from {', '.join(one.saturation)}"] * bool(one.saturation)
-        scale += [f"weights are {one.weights}s"] * (one.weights != "weight")
-        if point := one.zero_point:
-            scale.append(f"{point.card} ({point.system}{', a second' * point.per_second})")
-        planes = [f"{key}: {role}" for key, role in one.planes.items()]
-        rows.append(
-            [
-                one.name,
-                " or ".join(f"``{sign}``" for sign in one.signs),
-                ", ".join(planes + ["flags in their own file"] * one.flag_file),
-                name_bits(one.bad) or "by name",
-                name_bits(one.saturated) or ", ".join(f"code {n}" for n in one.saturated_codes),
-                "; ".join(filter(None, [*scale, one.remark])).replace("_ ", r"\_ "),
-                one.source,
-            ]
-        )
-    return rows
-
-
-if __name__ == "__main__":
-    csv.writer(sys.stdout, lineterminator="\n").writerows(manual_rows())

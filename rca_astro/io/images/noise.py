@@ -9,14 +9,14 @@ from ..findings import Findings
 from ..fits_file import text
 from ..pixels import convert, native_float
 from .counts import parse_unit
-from .frame import Map
+from .raw import Map
 from .samples import Samples
 
 # The power of sigma that each kind of map holds.
 _POWERS = {"sigma": 1, "variance": 2, "inverse variance": -2, "inverse sigma": -1, "weight": -2}
-_RELATIVE_WEIGHTS = 1.2  # weights that miss the sky's scatter by more are not absolute
-_GROSS = 3.0  # resampling can make the scatter half of a correct sigma, but hardly a third
-_GROSS_NUMBER = 10.0  # one number from the user is often only a rough one
+_MAX_WEIGHT_RATIO = 1.2  # weights that miss the sky's scatter by more are not absolute
+_MAX_MAP_RATIO = 3.0  # resampling can make the scatter half of a correct sigma, but hardly a third
+_MAX_NUMBER_RATIO = 10.0  # one number from the user is often only a rough one
 
 
 def noise_role(noise: Map, unit: u.UnitBase | None) -> str:
@@ -60,25 +60,25 @@ def match_to_sky(noise: Map, sigma: np.ndarray, pixels: Samples, findings: Findi
     """Scale `sigma`, in place, if it is relative or grossly wrong. One given number stands."""
     ratio = pixels.scatter_over(sigma)
     if noise.role == "weight":
-        if abs(np.log(ratio)) > np.log(_RELATIVE_WEIGHTS):
+        if abs(np.log(ratio)) > np.log(_MAX_WEIGHT_RATIO):
             sigma *= ratio
             findings.notes.append(
                 f"The weights are relative: sigma is scaled by {ratio:.3g} to match the sky."
             )
         return
-    # Crowding raises the scatter too, so a map is too low only if the roughness says so as well.
-    too_high = ratio < 1 / _GROSS
-    too_low = ratio > _GROSS and pixels.is_noisier_than(sigma, _GROSS)
+    # Crowding raises the scatter too, so a map is too low only if the white noise is so too.
+    too_high = ratio < 1 / _MAX_MAP_RATIO
+    too_low = ratio > _MAX_MAP_RATIO and pixels.is_noisier_than(sigma, _MAX_MAP_RATIO)
     if not (too_high or too_low) or pixels.noiseless:
         return
     factor = f"{1 / ratio:.3g} times" if too_high else f"1/{ratio:.3g} of"
     problem = f"the noise from {noise.label}, read as {noise.role}, is {factor} the sky's scatter"
-    if np.ndim(getattr(noise.values, "array", noise.values)):
+    if not noise.is_one_number:
         sigma *= ratio
         findings.warn(f"{problem}, so it is scaled to match; error=False (--error none) ignores it")
         return
     problem += ": leave it out to have the noise measured"
     if too_high:
         findings.suspects.append(problem)
-    if abs(np.log(ratio)) > np.log(_GROSS_NUMBER):
+    if abs(np.log(ratio)) > np.log(_MAX_NUMBER_RATIO):
         findings.warn(problem)

@@ -12,8 +12,8 @@ from astropy.io import fits
 from ..findings import Findings
 from ..fits_file import number, text
 from ..pixels import sample
-from .frame import Map
 from .instruments import ANY_BIT, UNKNOWN, name_bits, recognise
+from .raw import Map
 from .samples import Samples
 
 # The meanings of a bit, from the name that its header gives it. Any other name is a defect.
@@ -26,9 +26,11 @@ _ADVISORY = re.compile(  # the pixel's value is good, or has been put right
 )
 _UNUSED = re.compile(r"RESERVED|UNUSED|NOT USED|^$")
 
-_FEWEST_PEAKS = 5  # that can show a bit to follow the sources
-_MOST_PEAKS = 0.8  # the share of them on which no defect falls, not even saturation
-_HIDING = 0.5  # the share of the stars, or of the image, whose loss may explain a failed fit
+_MIN_PEAKS = 5  # that can show a bit to follow the sources
+_MIN_SOURCE_SHARE = 0.8  # the share of them on which no defect falls, not even saturation
+_MAX_MASKED_SHARE = (
+    0.5  # the share of the stars, or of the image, whose loss may explain a failed fit
+)
 
 
 @dataclass(frozen=True)
@@ -96,13 +98,14 @@ def _has(values: np.ndarray, bits: int) -> np.ndarray:
 def _source_bits(values: np.ndarray, candidates: int, pixels: Samples) -> int:
     """Those of the `candidates` that lie on nearly every star, and on little of the sky."""
     on_peaks, anywhere = values[pixels.peaks], sample(values)
-    if len(on_peaks) < _FEWEST_PEAKS:
+    if len(on_peaks) < _MIN_PEAKS:
         return 0
     bits = (1 << place for place in range(8 * values.itemsize) if candidates >> place & 1)
     return sum(
         bit
         for bit in bits
-        if _has(on_peaks, bit).mean() >= _MOST_PEAKS and _has(anywhere, bit).mean() < _HIDING
+        if _has(on_peaks, bit).mean() >= _MIN_SOURCE_SHARE
+        and _has(anywhere, bit).mean() < _MAX_MASKED_SHARE
     )
 
 
@@ -146,7 +149,10 @@ def read_flags(
 
     count = np.count_nonzero(flagged)
     findings.notes.append(f"{count:,} pixels are masked by {flags.label} ({how}).")
-    if count and max(stars := pixels.share_of_peaks(flagged), count / flagged.size) > _HIDING:
+    if (
+        count
+        and max(stars := pixels.share_of_peaks(flagged), count / flagged.size) > _MAX_MASKED_SHARE
+    ):
         cure = (
             "it must be non-zero only where a pixel is bad"
             if flags.given

@@ -11,17 +11,11 @@ import numpy as np
 from astropy.io import fits
 
 from ...names import list_names
-from ..fits_file import (
-    clean_header,
-    existing_file,
-    holds_image,
-    lenient,
-    open_fits,
-    split_path,
-    text,
-)
+from ..file_kinds import FITS
+from ..fits_file import clean_header, holds_image, lenient, text
+from ..input_file import open_input
 from ..inputs import ImageSource, StarListSource
-from .tables import is_fits, match_column
+from .names import match_column
 
 
 @dataclass(frozen=True)
@@ -116,8 +110,6 @@ def is_star_catalogue(source: ImageSource | StarListSource) -> bool:
     """Whether `source` is a table of stamps or the path of one, and so not an image."""
     if not isinstance(source, str | os.PathLike):
         return bool(match_column(getattr(source, "colnames", []), "VIGNET"))
-    path = existing_file(split_path(source)[0])
-    if not is_fits(path):
-        return False
-    with open_fits(path) as hdus, lenient():
+    with open_input(source) as file, lenient():
+        hdus = file.hdus if file.kind == FITS else []
         return not any(map(holds_image, hdus)) and bool(catalogues(hdus))

@@ -1,25 +1,16 @@
-"""Lists in the formats of two programs that astropy does not read: DS9 and stand-alone DAOPHOT."""
+"""Star lists that astropy does not read: DS9's regions, and stand-alone DAOPHOT's files."""
 
 from __future__ import annotations
 
 import re
 
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-_PIXEL_SYSTEMS = ("image", "physical")
-_SKY_SYSTEMS = {
-    "icrs": "icrs",
-    "fk5": "fk5",
-    "j2000": "fk5",
-    "fk4": "fk4",
-    "b1950": "fk4",
-    "galactic": "galactic",
-    "ecliptic": "barycentricmeanecliptic",
-}
-_AXES = {"galactic": ("glon", "glat"), "ecliptic": ("elon", "elat")}
+from ..fits_file import lenient
+
 _CENTRED = r"(?:\w+ +)?point|circle|ellipse|box|annulus"  # "cross point" is an older spelling
-_REGION = re.compile(rf"\+?\s*(?:{_CENTRED})[\s(]+([^\s,()]+)[\s,]+([^\s,()]+)", re.IGNORECASE)
 _STARTS_AS_REGIONS = re.compile(
     rf"# *Region file|(#.*\n|global .*\n)*((\w+)\s*[;\n]\s*)?({_CENTRED})\s*[( ]\s*[-+\d]\S*[ ,]",
     re.IGNORECASE,
@@ -35,43 +26,43 @@ def is_regions(text: str) -> bool:
 
 def read_regions(lines: list[str], name: str) -> Table:
     """The centres of the regions, with their labels as ``name``. Pixels count from 1."""
-    system, rows = "physical", []  # DS9's default
+    from regions import Regions  # slow to import, since it loads matplotlib
+
+    system, rows = "image", []
     for number, line in enumerate(lines, 1):
-        if line.lstrip().startswith("global"):
-            continue
-        commands, _, properties = line.partition("#")
-        label = (
-            "".join(filter(None, found.groups())) if (found := _LABEL.search(properties)) else ""
-        )
+        commands = line.lower().partition("#")[0]
+        label = "".join(next(iter(_LABEL.findall(line)), ""))
         for command in filter(None, map(str.strip, commands.split(";"))):
-            if command.lower() in (*_PIXEL_SYSTEMS, *_SKY_SYSTEMS):
-                system = command.lower()
-            elif region := _REGION.match(command):
-                rows.append((number, system, region[1], region[2], label))
-            else:
+            if command.startswith("global"):
+                break
+            if command.isalnum():
+                system = command.replace("physical", "image")
+                continue
+            # Only the centre is wanted, so a size that is missing or zero does no harm.
+            point, centred = re.subn(rf"^\+?\s*(?:{_CENTRED})", "point", command)
+            try:
+                with lenient():
+                    (region,) = Regions.parse(f"{system}\n{point}" * centred, format="ds9")
+            except (ValueError, TypeError):
                 raise ValueError(
                     f"line {number} of the DS9 region file {name} has {command[:40]!r}, which "
                     "marks no star: keep points and circles, in image or sky coordinates"
-                )
+                ) from None
+            rows.append((system, region.center, label))
     if not rows:
         raise ValueError(f"the DS9 region file {name} has no region: it lists no star")
-    numbers, systems, first, second, labels = zip(*rows, strict=True)
-    frames = {_SKY_SYSTEMS.get(one) for one in systems}
-    if len(frames) > 1:
+    systems, centres, labels = zip(*rows, strict=True)
+    if len(set(systems)) > 1:
         raise ValueError(
             f"the DS9 region file {name} mixes {' and '.join(sorted(set(systems)))} coordinates: "
             "save it in one system"
         )
-    frame = frames.pop()
-    names = ("x", "y") if frame is None else _AXES.get(systems[0], ("ra", "dec"))
-    table = Table(meta={"lines": list(numbers), "first_pixel": 1, "sky_frame": frame})
-    for title, cells in zip(names, (first, second), strict=True):
-        # DS9 may end a number in its unit: i or p for pixels, d for degrees, r for radians.
-        plain = [re.sub(r"(?<=\d)r$", "rad", re.sub(r"(?<=\d)[ip]$", "", cell)) for cell in cells]
-        try:
-            table[title] = np.array(plain, float)
-        except ValueError:
-            table[title] = plain
+    if isinstance(centres[0], SkyCoord):
+        sky = SkyCoord(list(centres)).icrs
+        table = Table({"ra": sky.ra.deg, "dec": sky.dec.deg})
+    else:
+        xy = np.array([centre.xy for centre in centres]) + 1
+        table = Table(xy, names=("x", "y"), meta={"first_pixel": 1})
     if any(labels):
         table["name"] = list(labels)
     return table

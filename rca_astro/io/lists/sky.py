@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,14 +10,15 @@ from astropy import units as u
 from astropy.coordinates import Angle, BaseCoordinateFrame, SkyCoord
 from astropy.table import Table
 
+from ...exceptions import ignoring_warnings
 from ..fits_file import lenient
 from ..inputs import AnyWCS
 from .columns import column_unit
 from .names import plain_name
 from .tables import bad_cell, numbers
 
-_WIDEST = 10 * u.deg
-_NEAR = 10_000  # pixels from the first, where a WCS does not know its image's shape
+_MAX_FIELD_WIDTH = 10 * u.deg
+_ASSUMED_SIDE = 10_000  # pixels, where a WCS does not know its image's shape
 
 
 def _degrees(table: Table, column: str, name: str, hours: bool) -> np.ndarray:
@@ -43,14 +43,14 @@ def _degrees(table: Table, column: str, name: str, hours: bool) -> np.ndarray:
     return values
 
 
-def _frame(table: Table, longitude: str, wcs: AnyWCS) -> str | BaseCoordinateFrame:
-    """The frame that the file states, or else that the longitude's name does."""
+def _frame(longitude: str, wcs: AnyWCS) -> str | BaseCoordinateFrame:
+    """The frame that the longitude's name implies."""
     name = plain_name(longitude)
     if name.endswith("world"):  # Source Extractor's name for the image's own frame
         return wcs.pixel_to_world(0, 0).frame.replicate_without_data()
     frames = {"^l$|glon": "galactic", "elon": "barycentricmeanecliptic", "1950": "fk4"}
     named = (frame for pattern, frame in frames.items() if re.search(pattern, name))
-    return table.meta.get("sky_frame") or next(named, "icrs")
+    return next(named, "icrs")
 
 
 def sky_to_pixels(
@@ -60,14 +60,14 @@ def sky_to_pixels(
     if len(columns) == 1:
         sky = table[columns[0]]
     else:
-        frame = _frame(table, columns[0], wcs)
+        frame = _frame(columns[0], wcs)
         hours = getattr(frame, "name", frame) in ("icrs", "fk5", "fk4")
         longitude = _degrees(table, columns[0], name, hours)
         latitude = _degrees(table, columns[1], name, hours=False)
         if (beyond := np.flatnonzero(np.abs(latitude) > 90)).size:
             raise bad_cell(table, columns[1], beyond[0], name, "a latitude within 90 degrees")
         sky = SkyCoord(longitude, latitude, unit="deg", frame=frame)
-    with warnings.catch_warnings(action="ignore"):
+    with ignoring_warnings():
         x, y = wcs.world_to_pixel(sky)
         # Far from the image a distortion polynomial folds back, and may land a star inside it.
         back = wcs.pixel_to_world(x, y)
@@ -78,9 +78,9 @@ def sky_to_pixels(
 def lie_on_image_as_degrees(xy: np.ndarray, wcs: AnyWCS) -> bool:
     """Whether (2, n) numbers, read as RA and Dec, fall on the image: pixels never do by chance."""
     pixels = np.array(sky_to_pixels(Table(xy.T, names=("ra", "dec")), ("ra", "dec"), "", wcs))
-    sides = np.array(getattr(wcs, "pixel_shape", None) or (_NEAR, _NEAR))[:, None]
+    sides = np.array(getattr(wcs, "pixel_shape", None) or (_ASSUMED_SIDE, _ASSUMED_SIDE))[:, None]
     # A catalogue of the field often reaches beyond the image.
     near = (np.abs(pixels - sides / 2) < 2 * sides).all(0)
     # On an image of much of the sky, any numbers would.
     pixel = wcs.pixel_to_world(0, 0).separation(wcs.pixel_to_world(1, 0))
-    return bool(near.mean() > 0.9 and pixel * sides.max() < _WIDEST)
+    return bool(near.mean() > 0.9 and pixel * sides.max() < _MAX_FIELD_WIDTH)

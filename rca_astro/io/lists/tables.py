@@ -8,18 +8,19 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
+from astropy.io import fits, votable
 from astropy.table import Column, Table
 
 from ...limits import check_star_count
 from ...names import list_names
-from ..file_kinds import FITS, contents, file_kind
-from ..fits_file import existing_file, lenient, open_fits, split_path
+from ..file_kinds import FITS
+from ..fits_file import lenient
+from ..input_file import open_input
 from ..inputs import FilePath
 from . import programs
 from .columns import HOW_TO_CHOOSE
 from .names import match_column
-from .text_table import decode, first_non_number, read_text_table, read_unnamed
+from .text_table import first_non_number, read_text_table, read_unnamed, text_lines
 
 KeyColumns = Callable[[list[str]], tuple[str, ...] | None]
 
@@ -39,11 +40,6 @@ def find_column(table: Table, wanted: str) -> Column:
     return table[name]
 
 
-def is_fits(path: Path) -> bool:
-    """Whether a file starts as FITS does, packed or not."""
-    return file_kind(path) == FITS
-
-
 def table_of(hdu: fits.BinTableHDU | fits.TableHDU) -> Table:
     """The rows of a table HDU."""
     with lenient():
@@ -56,11 +52,11 @@ def read_table(source: FilePath, key_columns: KeyColumns, places: Sequence[int] 
     If no line of a text has such names, the columns at `places`, from 0, must hold positions.
     Text with no header gives col1, col2 and so on, with ``meta["bare"]`` set.
     """
-    path, key = split_path(source)
-    kind = file_kind(existing_file(path))
-    if kind == FITS:
-        return _fits_table(path, key, key_columns)
-    lines = [] if kind else decode(contents(path))
+    with open_input(source) as file:
+        path, kind = file.path, file.kind
+        if kind == FITS:
+            return _fits_table(file.hdus, path, file.hdu, key_columns)
+        lines = [] if kind else text_lines(file.read())
     text = "\n".join(line for line in lines if line.strip()).lstrip()
     if not text:
         what = f"in {kind} format, and " if kind else ""
@@ -94,8 +90,6 @@ def _declared_table(text: str, form: str, path: Path, key_columns: KeyColumns) -
         with lenient():
             if form != "votable":
                 return Table.read(text.split("\n"), format=form, guess=False)
-            from astropy.io import votable
-
             # The text is decoded already, so the encoding that it declares no longer holds.
             stream = io.BytesIO(re.sub(r"^<\?xml.*?\?>", '<?xml version="1.0"?>', text).encode())
             parts = votable.parse(stream, verify="ignore").iter_tables()
@@ -109,23 +103,22 @@ def _declared_table(text: str, form: str, path: Path, key_columns: KeyColumns) -
         raise ValueError(f"{path} starts as {kind}, but is damaged ({reason})") from error
 
 
-def _fits_table(path: Path, key: str | None, key_columns: KeyColumns) -> Table:
-    with open_fits(path) as hdus:
-        tables = [hdu for hdu in hdus if type(hdu) in (fits.BinTableHDU, fits.TableHDU)]
-        tables = [hdu for hdu in tables if hdu.name != "LDAC_IMHEAD"]
-        if key is not None:
-            tables = [hdu for hdu in tables if key.upper() in (hdu.name, str(hdus.index(hdu)))]
-        if not tables:
-            where = "" if key is None else f" in HDU {key!r}"
-            raise ValueError(f"{path} holds no table{where}, so it is not a list of stars")
-        tables = [hdu for hdu in tables if key_columns(hdu.columns.names)] or tables[:1]
-        if len(tables) > 1:
-            raise ValueError(
-                f"{path} has lists of stars in HDUs {[hdus.index(hdu) for hdu in tables]}: "
-                f"name one, as in '{path}[{hdus.index(tables[0])}]'"
-            )
-        check_star_count(tables[0].header["NAXIS2"], str(path))
-        return table_of(tables[0])
+def _fits_table(hdus: fits.HDUList, path: Path, key: str | None, key_columns: KeyColumns) -> Table:
+    tables = [hdu for hdu in hdus if type(hdu) in (fits.BinTableHDU, fits.TableHDU)]
+    tables = [hdu for hdu in tables if hdu.name != "LDAC_IMHEAD"]
+    if key is not None:
+        tables = [hdu for hdu in tables if key.upper() in (hdu.name, str(hdus.index(hdu)))]
+    if not tables:
+        where = "" if key is None else f" in HDU {key!r}"
+        raise ValueError(f"{path} holds no table{where}, so it is not a list of stars")
+    tables = [hdu for hdu in tables if key_columns(hdu.columns.names)] or tables[:1]
+    if len(tables) > 1:
+        raise ValueError(
+            f"{path} has lists of stars in HDUs {[hdus.index(hdu) for hdu in tables]}: "
+            f"name one, as in '{path}[{hdus.index(tables[0])}]'"
+        )
+    check_star_count(tables[0].header["NAXIS2"], str(path))
+    return table_of(tables[0])
 
 
 def as_floats(column: Column) -> np.ndarray:

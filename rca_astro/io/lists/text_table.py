@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import logging
 import re
@@ -13,27 +12,22 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from astropy import units as u
 from astropy.table import Table
+from bs4 import UnicodeDammit
 
 from ...exceptions import RCAWarning
 from .names import unit_of_label
 
 log = logging.getLogger(__name__)
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_HEADER_WITHIN = 500  # lines
+_MAX_PREAMBLE = 500  # lines
 _MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "indef", "?"}
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'")
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a\0]|\x1b\\[[0-9;]*m")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")
 _SUMMARY = re.compile(r"(total|sum|mean|median|average)s?:?", re.IGNORECASE)
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf", re.ASCII)
-_WHOLE = re.compile(r"[+-]?\d{1,19}", re.ASCII)
+_FLOAT = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf", re.ASCII)
+_INTEGER = re.compile(r"[+-]?\d{1,19}", re.ASCII)
 _RULE = re.compile(r"[\s,;|+]*([-=]{3}[-=\s,;|+]*)")
 _SEXAGESIMAL = re.compile(r"[+-]?\d+[:hd\u00b0 ]\d+[:m' ][\d.,]+[s\"]?")
 # Beside the units of a position, what a line under the names holds: types, formats, other units.
@@ -41,22 +35,15 @@ _ANNOTATION = re.compile(
     r"[(\[].*[)\]]|-+|=+|double|float|real|int|long|char|adu|counts?|[mun]?jy|[hd]+[: ]?m+[: ]?s.*",
     re.IGNORECASE,
 )
-_NUMBERED = re.compile(r"\s*#\d+\s*[^\d.]")  # "#3": a star's name, or a row commented out
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: about one, or over a thousand
+_NUMBERED_STAR = re.compile(r"\s*#\d+\s*[^\d.]")  # "#3": a star's name, or a row commented out
+_AMBIGUOUS_NUMBER = re.compile(
+    r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+)  # 1.234: about one, or over a thousand
 
 
-def decode(raw: bytes) -> list[str]:
-    """The lines of a text file, whatever its encoding and line ends; none if it is binary."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        # Digits and signs are the same in every legacy code page, so no position depends on this.
-        text = raw.decode(encoding or "cp1252", errors="replace")
-    if text.count("\0") > len(text) / 10:
-        return []
+def text_lines(raw: bytes) -> list[str]:
+    """The lines of a text in Unicode or Windows' Western code page, whatever their ends."""
+    text = UnicodeDammit(raw, user_encodings=["utf-8", "windows-1252"]).unicode_markup or ""
     return re.split(r"\r\n|\r|\n", _INVISIBLE.sub("", text))
 
 
@@ -78,7 +65,7 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, l
     for number, line in numbered:
         if line.strip() == "[EOD]":  # the end of a TST table
             return
-        is_name = named and delimiter != " " and _NUMBERED.match(line) and delimiter in line
+        is_name = named and delimiter != " " and _NUMBERED_STAR.match(line) and delimiter in line
         if (_is_comment(line) and not is_name) or _RULE.fullmatch(line):
             continue
         if line.count('"') % 2 and quote_open.search(line):  # a line break within a cell
@@ -96,7 +83,7 @@ def read_text_table(
 
     Lines above it, comments, blank rows, and a row of units or dashes below it are passed over.
     """
-    for number, line in enumerate(lines[:_HEADER_WITHIN]):
+    for number, line in enumerate(lines[:_MAX_PREAMBLE]):
         for delimiter in _DELIMITERS:
             names = _cells(line.lstrip(" ").lstrip("#%"), delimiter)
             keys = key_columns(names)
@@ -120,7 +107,7 @@ def read_unnamed(lines: list[str], name: str, places: Sequence[int]) -> Table | 
     """
     for delimiter in _DELIMITERS:
         rows = list(_rows(lines, 0, delimiter))
-        for start, (_, cells) in enumerate(rows[: _HEADER_WITHIN if places else 1]):
+        for start, (_, cells) in enumerate(rows[: _MAX_PREAMBLE if places else 1]):
             held = [i for i, cell in enumerate(cells) if _is_position(cell)]
             if len(held) >= 2 and set(places) <= set(held):
                 keys = list(places) or held[:2]
@@ -209,7 +196,7 @@ def _table(
         title = title if title and title not in table.colnames else f"{title or 'col'}{i + 1}"
         if None in values:
             table[title] = np.array(column, str)
-        elif column and all(_WHOLE.fullmatch(cell) and abs(int(cell)) < 2**63 for cell in column):
+        elif column and all(_INTEGER.fullmatch(cell) and abs(int(cell)) < 2**63 for cell in column):
             table[title] = np.array([int(cell) for cell in column])  # identifiers outgrow a float
         else:
             table[title] = np.array(values, float)
@@ -221,7 +208,7 @@ def _decimal_mark(column: list[str]) -> str | None:
     """The decimal mark that some cell of a column proves, if one does."""
     for cell in column:
         found = re.fullmatch(r"[+-]?[\d.,' ]*([.,])\d+([eEdD][+-]?\d+)?", _tidy(cell))
-        if found and cell.count(found[1]) == 1 and not _EITHER.fullmatch(_tidy(cell)):
+        if found and cell.count(found[1]) == 1 and not _AMBIGUOUS_NUMBER.fullmatch(_tidy(cell)):
             return found[1]
     return None
 
@@ -243,7 +230,7 @@ def _tidy(cell: str) -> str:
 
 def _number(cell: str, mark: str) -> float | None:
     """The value of a cell: NaN if it is empty, None if it is not a number."""
-    if mark == "." and _PLAIN.fullmatch(cell):
+    if mark == "." and _FLOAT.fullmatch(cell):
         return float(cell)
     cell = _tidy(cell).lower()
     if cell in _MISSING:
@@ -254,7 +241,7 @@ def _number(cell: str, mark: str) -> float | None:
     elif "." in whole:
         return None
     cell = (whole + "." * bool(found) + rest).replace("d", "e")
-    return float(cell) if _PLAIN.fullmatch(cell) else None
+    return float(cell) if _FLOAT.fullmatch(cell) else None
 
 
 def first_non_number(column: list[str]) -> int:

@@ -5,6 +5,7 @@ import zlib
 
 import numpy as np
 import pytest
+import tifffile
 from astropy import units as u
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
@@ -55,6 +56,15 @@ def test_colours_keep_all_sixteen_bits(tmp_path, content):
     assert_array_equal(read_exposure(tmp_path / "a", plane=2).data, SKY + 700)
     with pytest.warns(RCAWarning, match="its green is used"):
         assert_array_equal(read_exposure(tmp_path / "a").data, SKY + 300)
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("dtype", ["u2", "u4", "f4"])
+def test_a_compressed_tiff_with_its_colours_in_planes(tmp_path, order, dtype):
+    how = {"photometric": "rgb", "planarconfig": "separate", "compression": "lzw"}
+    planes = np.moveaxis(RGB, -1, 0).astype(dtype)
+    tifffile.imwrite(tmp_path / "a.tif", planes, byteorder=order, **how)
+    assert_array_equal(read_exposure(tmp_path / "a.tif", plane=2).data, SKY + 700)
 
 
 def test_pages_transparency_and_eight_bits(tmp_path):

@@ -1,4 +1,5 @@
 import csv
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rca_astro import RCAWarning
 from rca_astro.io.contents import detector_names
 from rca_astro.io.exposure import read_exposure
-from rca_astro.io.images.instruments import manual_rows
 
 SKY = np.random.default_rng(0).normal(100, 5, (40, 40)).astype("f4")
 FLAGS = np.zeros(SKY.shape, "i4")
@@ -24,7 +24,12 @@ def bits_of(exposure):
 
 def test_the_manual_shows_the_table():
     with (Path(__file__).parents[3] / "docs" / "instruments.csv").open() as file:
-        assert list(csv.reader(file)) == manual_rows()
+        assert (
+            list(csv.reader(file))
+            == runpy.run_path(str(Path(__file__).parents[3] / "docs/instruments.py"))[
+                "manual_rows"
+            ]()
+        )
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rca_astro import RCAWarning, find_stars
 from rca_astro.cli import main
 from rca_astro.io.exposure import read_exposure
+from rca_astro.io.images.photon_transfer import photon_noise
 from rca_astro.io.images.samples import Samples
 
 
@@ -15,7 +16,7 @@ from rca_astro.io.images.samples import Samples
 def test_a_true_gain_stands_and_is_measured(electrons, hdu, gain, bias):
     data = (electrons + bias) / np.float32(gain)
     assert read_exposure(hdu(data, GAIN=gain)).gain == gain
-    measured = Samples(data, np.zeros(data.shape, bool)).photon_noise().measured
+    measured = photon_noise(Samples(data, np.zeros(data.shape, bool))).measured
     assert measured * gain == pytest.approx(1, rel=0.3)
 
 

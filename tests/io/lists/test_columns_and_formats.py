@@ -64,6 +64,8 @@ LISTS = {
         None,
     ),
     "DS9 points": (pixels("physical; point({},{}) # point=x text={{a;b}}", 1), None),
+    "DS9 by hand": (pixels("box {} {} 4 4", 1), None),
+    "DS9 annuli": ("image\n" + pixels("annulus({},{},0,2,4)", 1), None),
     "DS9 sky": ("fk5\n" + sexagesimal('circle({},{},2")', SKY.fk5), None),
     "DS9 galactic": ("galactic\n" + rows("box point {}d {}d", *GALACTIC), None),
     "coo": (DAOPHOT.format(1) + pixels("  7 {:8.3f} {:8.3f}-13.123 0.5", 1), None),
@@ -129,7 +131,7 @@ def test_no_row_is_dropped(read):
     table = read("name,x,y\nTarget,,\n#2,122,332\n# a remark\nCheck,,\n")
     assert table["name"].tolist() == ["Target", "#2", "Check"]
     assert read("id,x,y\n1,5,6\n#2,122,332\n")["id"].tolist() == [1]  # commented out
-    assert read("image\npoint(1,2) # text={Comp 1}\n")["name"].tolist() == ["Comp 1"]
+    assert read("image\npoint(1,2) # text={007}\n")["name"].tolist() == ["007"]
 
 
 def test_a_tables_naxis_is_not_an_images_shape(tmp_path):

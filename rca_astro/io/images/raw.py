@@ -4,38 +4,28 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, cast
+from typing import Any
 
 import numpy as np
 from astropy import units as u
 from astropy.io import fits
+from astropy.nddata import Cutout2D, NDData, NDUncertainty
 
 from ...model.astrometry import WCSTable
 from ...names import list_names
 from ..astrometry import wcs_tables
-from ..fits_file import (
-    clean_header,
-    existing_file,
-    lenient,
-    open_fits,
-    plane_index,
-    read_pixels,
-    split_path,
-    text,
-)
+from ..fits_file import clean_header, lenient, plane_index, read_pixels, text
+from ..input_file import InputFile, open_if_path, open_input, split_path
 from ..inputs import AnyWCS, HDUKey, ImageHDU, ImageSource, MapSource, Pixels
-from ..pixels import is_nddata, unwrap
+from ..pixels import unwrap
 from . import layout
 from .counts import parse_unit
-from .formats import Picture, read_picture
+from .formats import read_picture
 from .instruments import UNKNOWN, Instrument, recognise
 from .layout import Layer
 from .scaling import undo_asinh
-
-if TYPE_CHECKING:
-    from astropy.nddata import NDData
 
 IMAGE_HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
 
@@ -50,6 +40,11 @@ class Map:
     header: fits.Header = field(default_factory=fits.Header)  # its own cards
     instrument: Instrument = UNKNOWN  # whose conventions it follows
     given: bool = False  # by an option
+
+    @property
+    def is_one_number(self) -> bool:
+        """Whether it is one value for the whole image."""
+        return not np.ndim(getattr(self.values, "array", self.values))
 
     def unwrap(
         self, shape: tuple[int, ...]
@@ -67,7 +62,7 @@ class Map:
 
 
 @dataclass(frozen=True)
-class Frame:
+class RawImage:
     """The pixels of one image, and the way to the maps that come with it."""
 
     pixels: Pixels
@@ -82,7 +77,7 @@ class Frame:
     primary: fits.Header | None = None
     wcs_tables: tuple[WCSTable, ...] = ()
     notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()  # clauses, each worth a warning
+    warnings: tuple[str, ...] = ()  # clauses, each worth a warning
 
     def own_map(self, roles: tuple[str, ...]) -> Map | None:
         """The map that the source itself holds in one of `roles`."""
@@ -98,22 +93,22 @@ class Frame:
     def _named_map(self, source: MapSource, role: str, option: str) -> Map:
         if isinstance(source, IMAGE_HDUS):
             return self._read(Layer(0, source, role, "", 1), role, f"the {option} option", None)
-        if is_nddata(source, "NDUncertainty"):
+        if isinstance(source, NDUncertainty):
             return Map(source, "sigma", f"the {option} option")
         if not isinstance(source, str | os.PathLike):
             return Map(source, role, f"the {option} option")
-        path, key = split_path(source)
+        path = split_path(source)[0]
         if self.layers and isinstance(source, str) and not path.exists() and "/" not in source:
             try:
                 layer = layout.find_layer(list(self.layers), self._own_key(source), self.name)
             except ValueError as error:
                 raise ValueError(f"the {option} {source!r} is not a file, and {error}") from None
             return self._read(layer, role, layer.label, self.primary)
-        if picture := read_picture(existing_file(path), None):
-            return Map(picture.pixels, role, path.name)
-        with open_fits(path) as hdus:
-            layer = self._match(hdus, key, role, str(path))
-            return self._read(layer, role, path.name, hdus[0].header)
+        with open_input(source) as file:
+            if not file.may_be_fits:
+                return Map(read_picture(file, None).pixels, role, path.name)
+            layer = self._match(file.hdus, file.hdu, role, str(path))
+            return self._read(layer, role, path.name, file.hdus[0].header)
 
     def _own_key(self, name: str) -> HDUKey:
         """A bare "ERR" means the one that goes with this science image."""
@@ -159,63 +154,76 @@ class Frame:
 
 
 @contextmanager
-def open_frame(image: ImageSource, hdu: HDUKey | None, plane: int | None) -> Iterator[Frame]:
-    """The frame of a path, HDU list, HDU, NDData or array. A file stays open for its maps."""
-    with ExitStack() as stack:
-        name = None
-        if isinstance(image, str | os.PathLike):
-            path, key = split_path(image)
-            name, hdu = str(path), key if hdu is None else hdu
-            if picture := read_picture(existing_file(path), plane):
-                if hdu is not None:
-                    raise ValueError(f"{name} is not a FITS file, so it has no HDU {hdu!r}")
-                yield _from_picture(picture, name)
-                return
-            image = stack.enter_context(open_fits(path))
-        if isinstance(image, fits.HDUList):
-            yield _from_hdus(image, name or image.filename() or "the HDU list", hdu, plane)
-        elif hdu is not None:
-            raise ValueError(f"hdu={hdu!r} needs a FITS file, not {type(image).__name__}")
-        elif isinstance(image, IMAGE_HDUS):
-            yield _from_hdu(image, f"HDU {image.name}".strip(), plane, None)
-        elif is_nddata(image, "NDData"):
-            yield _from_nddata(image, plane)
-        elif is_nddata(image, "Cutout2D"):
-            yield Frame(image, "the cutout", wcs=image.wcs)
-        elif hasattr(image, "shape"):
-            array = cast(np.ndarray, image)  # or its like, such as a dask array
-            yield Frame(array[plane_index(array.shape, "the image", plane)], "the image")
-        elif isinstance(image, list | tuple):
-            yield Frame(image, "the image")
+def open_image(image: ImageSource, hdu: HDUKey | None, plane: int | None) -> Iterator[RawImage]:
+    """The image of a path, HDU list, HDU, NDData or array. A file stays open for its maps."""
+    with open_if_path(image) as source:
+        if isinstance(source, InputFile):
+            yield _from_file(source, hdu, plane)
         else:
-            raise TypeError(
-                f"an image is a FITS path or another file's, an HDU, an NDData or a 2-D array, not "
-                f"{type(image).__name__}"
-            )
+            yield _from_memory(source, hdu, plane)
 
 
-def _from_hdus(hdus: fits.HDUList, name: str, key: HDUKey | None, plane: int | None) -> Frame:
+def _from_file(file: InputFile, hdu: HDUKey | None, plane: int | None) -> RawImage:
+    name, hdu = str(file.path), file.hdu if hdu is None else hdu
+    if file.may_be_fits:
+        return _from_hdus(file.hdus, name, hdu, plane)
+    if hdu is not None:
+        raise ValueError(f"{name} is not a FITS file, so it has no HDU {hdu!r}")
+    picture = read_picture(file, plane)
+    header = picture.header
+    maps = tuple(
+        Map(values, role, f"its array {key!r}", instrument=recognise(header))
+        for key, (values, role) in picture.maps.items()
+    )
+    unit = parse_unit(text(header, "BUNIT"))
+    return RawImage(
+        picture.pixels, name, header, unit, picture.wcs, maps, warnings=picture.warnings
+    )
+
+
+def _from_memory(image: Any, hdu: HDUKey | None, plane: int | None) -> RawImage:
+    if isinstance(image, fits.HDUList):
+        return _from_hdus(image, image.filename() or "the HDU list", hdu, plane)
+    if hdu is not None:
+        raise ValueError(f"hdu={hdu!r} needs a FITS file, not {type(image).__name__}")
+    if isinstance(image, IMAGE_HDUS):
+        return _from_hdu(image, f"HDU {image.name}".strip(), plane, None)
+    if isinstance(image, NDData):
+        return _from_nddata(image, plane)
+    if isinstance(image, Cutout2D):
+        return RawImage(image, "the cutout", wcs=image.wcs)
+    if hasattr(image, "shape"):  # an array or its like, such as a dask array
+        return RawImage(image[plane_index(image.shape, "the image", plane)], "the image")
+    if isinstance(image, list | tuple):
+        return RawImage(image, "the image")
+    raise TypeError(
+        f"an image is a FITS path or another file's, an HDU, an NDData or a 2-D array, not "
+        f"{type(image).__name__}"
+    )
+
+
+def _from_hdus(hdus: fits.HDUList, name: str, key: HDUKey | None, plane: int | None) -> RawImage:
     with lenient():
         layers = layout.image_layers(hdus)
         science = layout.science_layer(hdus, layers, key, name)
         named = layout.detectors(layers)
     if len(named) > 1:
         name += f"[{next((k for k, v in named.items() if v is science), science.index)}]"
-    frame = _from_hdu(science.hdu, name, plane, hdus[0].header)
+    image = _from_hdu(science.hdu, name, plane, hdus[0].header)
     return replace(
-        frame,
+        image,
         layers=tuple(layers),
         science=science,
-        wcs_tables=wcs_tables(frame.header, hdus),
-        notes=(f"The image is {science.label}.",) * (len(layers) > 1) + frame.notes,
+        wcs_tables=wcs_tables(image.header, hdus),
+        notes=(f"The image is {science.label}.",) * (len(layers) > 1) + image.notes,
     )
 
 
-def _from_hdu(hdu: ImageHDU, name: str, plane: int | None, primary: fits.Header | None) -> Frame:
+def _from_hdu(hdu: ImageHDU, name: str, plane: int | None, primary: fits.Header | None) -> RawImage:
     header = clean_header(hdu.header, primary)
     pixels, notes = _linear(read_pixels(hdu, name, plane), header)
     unit = parse_unit(text(header, "BUNIT"))
-    return Frame(pixels, name, header, unit, plane=plane, primary=primary, notes=notes)
+    return RawImage(pixels, name, header, unit, plane=plane, primary=primary, notes=notes)
 
 
 def _linear(stored: np.ndarray, header: fits.Header) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -226,19 +234,7 @@ def _linear(stored: np.ndarray, header: fits.Header) -> tuple[np.ndarray, tuple[
     return pixels, ("The asinh scaling of BSOFTEN is undone.",) * (pixels is not stored)
 
 
-def _from_picture(picture: Picture, name: str) -> Frame:
-    instrument = recognise(picture.header)
-    maps = tuple(
-        Map(values, role, f"its array {key!r}", instrument=instrument)
-        for key, (values, role) in picture.maps.items()
-    )
-    unit = parse_unit(text(picture.header, "BUNIT"))
-    return Frame(
-        picture.pixels, name, picture.header, unit, picture.wcs, maps, doubts=picture.doubts
-    )
-
-
-def _from_nddata(image: NDData, plane: int | None) -> Frame:
+def _from_nddata(image: NDData, plane: int | None) -> RawImage:
     name = f"the {type(image).__name__}"
     index = plane_index(image.data.shape, name, plane)
 
@@ -263,7 +259,7 @@ def _from_nddata(image: NDData, plane: int | None) -> Frame:
     header = clean_header(_as_header(image.meta))
     unit = image.unit or parse_unit(text(header, "BUNIT"))
     pixels, notes = _linear(image.data[index], header)
-    return Frame(pixels, name, header, unit, image.wcs, tuple(maps), plane=plane, notes=notes)
+    return RawImage(pixels, name, header, unit, image.wcs, tuple(maps), plane=plane, notes=notes)
 
 
 def _as_header(meta: Mapping[str, object]) -> fits.Header:

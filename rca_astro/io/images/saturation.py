@@ -1,0 +1,76 @@
+"""The saturation level: from the header, the pixels' type, or the flat tops of bright sources."""
+
+from __future__ import annotations
+
+import numpy as np
+from astropy.io import fits
+from scipy import ndimage
+
+from ..findings import Findings
+from ..fits_file import positive_card
+from .instruments import Instrument
+from .samples import Samples
+
+_SATURATION_KEYS = ("SATURATE", "SATLEVEL", "SATLEV", "SATURLEV", "SATUR")
+_MAX_OVERSHOOT = 3.0  # a cautious header gives half of the full well, but not a third
+_MIN_PLATEAU_SIGMAS = 20.0  # times the sky's scatter
+
+
+def saturation_level(
+    header: fits.Header, instrument: Instrument, ceiling: float, pixels: Samples, findings: Findings
+) -> float | None:
+    """The lowest of the header's level, the integer type's `ceiling` and a plateau in the data."""
+    data, sky = pixels.data, pixels.sky
+    bright = np.flatnonzero(data > min(sky + _MIN_PLATEAU_SIGMAS * pixels.scatter, ceiling - 1))
+    highest, top = data.take(bright).max(initial=sky), _broad_top(data, bright, sky)
+    levels = {}
+    if card := positive_card(header, *_SATURATION_KEYS, *instrument.saturation):
+        key, level = card
+        if level <= sky:
+            findings.notes.append(f"{key} = {level:g} is not used: it is below the sky.")
+        elif top - sky > _MAX_OVERSHOOT * (level - sky):
+            findings.warn(
+                f"{key} = {level:g} is not used, since sources rise through it to {top:.4g}; "
+                "saturation= (--saturation) gives the level"
+            )
+        else:
+            levels[key] = level
+    if highest >= ceiling:
+        levels["the largest value of the pixel type"] = ceiling
+    # Headers often keep a nominal level that calibration has since moved out of reach.
+    reached = any(highest >= level for level in levels.values())
+    if not reached and (flat := _plateau(data, bright, sky, top)):
+        levels["the flat tops of the brightest sources"] = flat
+    if not levels:
+        return None
+    source = min(levels, key=levels.__getitem__)
+    findings.notes.append(f"Saturation is at {levels[source]:.6g}, from {source}.")
+    return levels[source]
+
+
+def _broad_top(data: np.ndarray, bright: np.ndarray, sky: float) -> float:
+    """The highest value that three `bright` pixels in a line reach: no hot pixel sets it."""
+    values, top = data.take(bright), sky
+    for step in (1, data.shape[1]):
+        before, after = (data.take(bright + shift, mode="wrap") for shift in (-step, step))
+        top = max(top, float(np.minimum(np.minimum(before, after), values).max(initial=sky)))
+    return top
+
+
+def _plateau(data: np.ndarray, bright: np.ndarray, sky: float, top: float) -> float | None:
+    """The level at which the `bright` pixels pile up, if they do."""
+    values = data.take(bright)
+    if top < values.min(initial=np.inf):
+        return None
+    level = sky + 0.95 * (top - sky)
+    count = np.count_nonzero(values >= level)
+    # A rounded peak has over four times as many pixels from 75% to 95% of its height as above.
+    if count < 5 or count < np.count_nonzero(values >= sky + 0.75 * (top - sky)) - count:
+        return None
+    rows = np.unique(bright[values >= level] // data.shape[1])
+    part = data[np.union1d(rows, np.minimum(rows + 1, len(data) - 1))]  # a gap between the groups
+    flat = part >= level
+    labels = ndimage.label(flat)[0][flat]
+    sizes = np.bincount(labels)
+    level_top = part[flat][labels == sizes.argmax()].max() - sky < 1.06 * (top - sky)
+    return level if sizes.max() >= 5 and level_top else None
