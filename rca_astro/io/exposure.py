@@ -24,10 +24,11 @@ from .images.instruments import UNKNOWN, recognise
 from .images.layout import NOISE_ROLES
 from .images.noise import as_sigma, match_to_sky, noise_role
 from .images.quality import read_flags
-from .images.raw import Map, RawImage, open_image
+from .images.raw import Map, RawImage
 from .images.samples import Samples
 from .images.saturation import saturation_level
 from .images.scaling import unwrap_counts
+from .images.sources import open_image, open_map
 from .inputs import AnyWCS, HDUKey, ImageSource, MapSource, Number
 from .pixels import convert, native_float, sample, unwrap
 from .zero_points import Calibration, find_calibration
@@ -270,7 +271,7 @@ def _science_pixels(
     for clause in raw.warnings:
         findings.warn(clause)
     ceiling = np.iinfo(stored.dtype).max if stored.dtype.kind in "iu" else np.inf
-    return data, bad, unit or raw.unit, ceiling
+    return data, bad, unit or raw.unit or counts.parse_unit(text(raw.header, "BUNIT")), ceiling
 
 
 def _fill(values: np.ndarray, bad: np.ndarray) -> float:
@@ -293,7 +294,7 @@ def _apply_flags(
     """Add the quality maps to `bad`, and give `saturated` with the pixels that they call so."""
     maps = [] if mask is False else [raw.own_map(("flags",))]
     if mask is not None and mask is not False:
-        maps.append(raw.given_map(mask, "flags", "mask"))
+        maps.append(replace(open_map(raw, mask, "flags", "mask"), given=True))
     for one in filter(None, maps):
         flagged, full = read_flags(one, bad_bits, pixels, findings)
         bad |= flagged
@@ -312,7 +313,7 @@ def _noise_map(raw: RawImage, given: dict[str, MapSource], unit: u.UnitBase | No
     noise = None if given else raw.own_map(NOISE_ROLES)
     for option, source in given.items():
         if source is not False:
-            noise = raw.given_map(source, "sigma" if option == "error" else option, option)
+            noise = open_map(raw, source, "sigma" if option == "error" else option, option)
     return noise and replace(noise, role=noise_role(noise, unit))
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from rca_astro import RCAPSF, FocalPlane, PSFField
 from rca_astro.cli import main
-from rca_astro.io.images import raw
+from rca_astro.io.images import sources
 
 X, Y, COLOUR = [20.3, 64.6, 101.2], [61.8, 15.1, 44.4], [0.1, 1.9, 1.0]
 
@@ -106,7 +106,7 @@ def test_the_psf_is_fitted_if_none_is_given(tmp_path, monkeypatch, capsys):
     image[round(places[0, 1]), round(places[0, 0]) + 2] = np.nan
     fits.writeto("image.fits", image, fits.Header({"GAIN": 1}))
     opened, read = [], []
-    for owner, name, calls in ((Path, "open", opened), (raw, "read_pixels", read)):
+    for owner, name, calls in ((Path, "open", opened), (sources, "read_pixels", read)):
         monkeypatch.setattr(owner, name, recording(getattr(owner, name), calls))
     assert photometry("image.fits -o found.ecsv") == 0
     assert (opened.count(Path("image.fits")), len(read)) == (1, 1)

@@ -1,6 +1,8 @@
 import bz2
 import gzip
 import tracemalloc
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -447,3 +449,11 @@ def test_real_files(real_data):
     assert camera.saturated[fits.getdata(real_data / "panoptes.fits.fz") == 13583].all()
     with pytest.raises(ValueError, match=r"Stars\.read"):
         read_exposure(real_data / "decam_psfcat.fits")
+
+
+def test_reading_on_threads_leaves_the_warnings_filters_alone(write, hdu):
+    path = write(hdu(np.random.default_rng(0).normal(100, 3, (64, 64))))
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        assert all(one.data.shape == (64, 64) for one in pool.map(read_exposure, [path] * 40))
+    assert warnings.filters == before

@@ -17,7 +17,7 @@ from ...exceptions import RCAWarning
 from ...io.astrometry import wcs_tables
 from ...io.fits_file import clean_header, lenient, number
 from ...io.images import layout
-from ...io.images.raw import open_image
+from ...io.images.sources import open_image
 from ...io.input_file import open_if_path, open_input
 from ...io.lists import ldac
 from ...io.star_list import load_table, rows_on_detector

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 
 import imagecodecs
 import numpy as np
@@ -18,7 +17,8 @@ from ...names import list_names
 from .. import file_kinds
 from ..fits_file import check_image_shape, plane_index
 from ..input_file import InputFile
-from ..inputs import AnyWCS
+from .instruments import recognise
+from .raw import Map, RawImage
 
 _GREEN = 1  # the sharpest and least noisy channel of a colour camera
 _ASDF_MAPS = {"err": "sigma", "weight": "weight", "dq": "flags"}
@@ -33,18 +33,7 @@ _ROMAN_CARDS = {
 }
 
 
-@dataclass(frozen=True)
-class Picture:
-    """What such a file holds."""
-
-    pixels: np.ndarray
-    header: fits.Header = field(default_factory=fits.Header)
-    maps: Mapping[str, tuple[np.ndarray, str]] = field(default_factory=dict)  # values and role
-    wcs: AnyWCS | None = None
-    warnings: tuple[str, ...] = ()  # clauses, each worth a warning
-
-
-def read_picture(file: InputFile, plane: int | None) -> Picture:
+def read_picture(file: InputFile, plane: int | None) -> RawImage:
     """The image of a file that is not FITS."""
     if file.kind in _READERS:
         return _READERS[file.kind](file, plane)
@@ -76,13 +65,14 @@ def _decoding(file: InputFile) -> Iterator[None]:
         ) from error
 
 
-def _read_npy(file: InputFile, plane: int | None) -> Picture:
+def _read_npy(file: InputFile, plane: int | None) -> RawImage:
     with _decoding(file):
         array = np.load(file.path, mmap_mode="r", allow_pickle=False)  # mapped, to check its size
-    return Picture(np.array(array[plane_index(array.shape, str(file.path), plane)]))
+    name = str(file.path)
+    return RawImage(np.array(array[plane_index(array.shape, name, plane)]), name)
 
 
-def _read_tiff(file: InputFile, plane: int | None) -> Picture:
+def _read_tiff(file: InputFile, plane: int | None) -> RawImage:
     """Its planes are its pages if it has several, and else its colours."""
     with _decoding(file):
         tiff = tifffile.TiffFile(file.rewound())
@@ -106,7 +96,7 @@ def _read_tiff(file: InputFile, plane: int | None) -> Picture:
     return _from_channels(file, channels, plane, has_alpha, stretched=page.bitspersample <= 8)
 
 
-def _read_png(file: InputFile, plane: int | None) -> Picture:
+def _read_png(file: InputFile, plane: int | None) -> RawImage:
     with _decoding(file):
         header = PngImageFile(file.rewound())  # Pillow's own decoder keeps 8 bits of a colour
     check_image_shape(header.size[::-1], str(file.path))
@@ -119,7 +109,7 @@ def _read_png(file: InputFile, plane: int | None) -> Picture:
 
 def _from_channels(
     file: InputFile, channels: np.ndarray, plane: int | None, has_alpha: bool, stretched: bool
-) -> Picture:
+) -> RawImage:
     """One of the (n, ny, nx) `channels`, masked where it is transparent."""
     warnings = []
     if stretched:
@@ -135,10 +125,10 @@ def _from_channels(
         if (channels != channels[0]).any():
             warnings.append("it is in colour, and its green is used: plane= (--plane) is 0, 1 or 2")
     pixels = channels[plane_index(channels.shape, str(file.path), plane)]
-    return Picture(pixels, warnings=tuple(warnings))
+    return RawImage(pixels, str(file.path), warnings=tuple(warnings))
 
 
-def _read_asdf(file: InputFile, plane: int | None) -> Picture:
+def _read_asdf(file: InputFile, plane: int | None) -> RawImage:
     try:
         import asdf
     except ImportError:
@@ -157,7 +147,9 @@ def _read_asdf(file: InputFile, plane: int | None) -> Picture:
             names = [name, *(key for key in _ASDF_MAPS if key in arrays and key != name)]
             arrays = {key: np.asanyarray(arrays[key][...]).copy() for key in names}
         meta = tree.get("meta", {})
-        header = _roman_header(meta, "weight" in arrays) if "roman" in content.tree else None
+        header = (
+            _roman_header(meta, "weight" in arrays) if "roman" in content.tree else fits.Header()
+        )
         wcs = _look_up(meta, "wcs") or tree.get("wcs")
     if name is None:
         raise ValueError(
@@ -166,12 +158,13 @@ def _read_asdf(file: InputFile, plane: int | None) -> Picture:
         )
     pixels = arrays.pop(name)
     index = plane_index(pixels.shape, str(file.path), plane)
-    maps = {
-        key: (values[index] if values.shape == pixels.shape else values, _ASDF_MAPS[key])
+    arrays = {key: one[index] if one.shape == pixels.shape else one for key, one in arrays.items()}
+    maps = tuple(
+        Map(values, _ASDF_MAPS[key], f"its array {key!r}", instrument=recognise(header))
         for key, values in arrays.items()
-    }
+    )
     wcs = wcs if hasattr(wcs, "pixel_to_world") else None
-    return Picture(pixels[index], header or fits.Header(), maps, wcs)
+    return RawImage(pixels[index], str(file.path), header, wcs, maps)
 
 
 def _look_up(tree: object, path: str) -> object:
@@ -193,7 +186,7 @@ def _roman_header(meta: Mapping[str, object], is_mosaic: bool) -> fits.Header:
     return header
 
 
-_READERS: dict[str | None, Callable[[InputFile, int | None], Picture]] = {
+_READERS: dict[str | None, Callable[[InputFile, int | None], RawImage]] = {
     file_kinds.NPY: _read_npy,
     file_kinds.TIFF: _read_tiff,
     file_kinds.PNG: _read_png,

@@ -2,32 +2,20 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 from astropy import units as u
 from astropy.io import fits
-from astropy.nddata import Cutout2D, NDData, NDUncertainty
 
 from ...model.astrometry import WCSTable
-from ...names import list_names
-from ..astrometry import wcs_tables
-from ..fits_file import clean_header, lenient, plane_index, read_pixels, text
-from ..input_file import InputFile, open_if_path, open_input, split_path
-from ..inputs import AnyWCS, HDUKey, ImageHDU, ImageSource, MapSource, Pixels
+from ..fits_file import clean_header, read_pixels
+from ..inputs import AnyWCS, Pixels
 from ..pixels import unwrap
 from . import layout
-from .counts import parse_unit
-from .formats import read_picture
 from .instruments import UNKNOWN, Instrument, recognise
 from .layout import Layer
 from .scaling import undo_asinh
-
-IMAGE_HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
 
 
 @dataclass(frozen=True)
@@ -68,9 +56,9 @@ class RawImage:
     pixels: Pixels
     name: str
     header: fits.Header = field(default_factory=fits.Header)
-    unit: u.UnitBase | None = None
     wcs: AnyWCS | None = None
     maps: tuple[Map, ...] = ()  # those of an NDData or an ASDF file
+    unit: u.UnitBase | None = None  # that of an NDData, which outranks BUNIT
     layers: tuple[Layer, ...] = ()  # those of a FITS file
     science: Layer | None = None
     plane: int | None = None
@@ -84,58 +72,10 @@ class RawImage:
         if self.science is None:
             return next((one for role in roles for one in self.maps if one.role == role), None)
         layer = layout.companion(list(self.layers), self.science, roles)
-        return self._read(layer, layer.role, layer.label, self.primary) if layer else None
+        return self.read_map(layer, layer.role, layer.label, self.primary) if layer else None
 
-    def given_map(self, source: MapSource, role: str, option: str) -> Map:
-        """The map that an option gives: values, an HDU, a file, or the name of one of our HDUs."""
-        return replace(self._named_map(source, role, option), given=True)
-
-    def _named_map(self, source: MapSource, role: str, option: str) -> Map:
-        if isinstance(source, IMAGE_HDUS):
-            return self._read(Layer(0, source, role, "", 1), role, f"the {option} option", None)
-        if isinstance(source, NDUncertainty):
-            return Map(source, "sigma", f"the {option} option")
-        if not isinstance(source, str | os.PathLike):
-            return Map(source, role, f"the {option} option")
-        path = split_path(source)[0]
-        if self.layers and isinstance(source, str) and not path.exists() and "/" not in source:
-            try:
-                layer = layout.find_layer(list(self.layers), self._own_key(source), self.name)
-            except ValueError as error:
-                raise ValueError(f"the {option} {source!r} is not a file, and {error}") from None
-            return self._read(layer, role, layer.label, self.primary)
-        with open_input(source) as file:
-            if not file.may_be_fits:
-                return Map(read_picture(file, None).pixels, role, path.name)
-            layer = self._match(file.hdus, file.hdu, role, str(path))
-            return self._read(layer, role, path.name, file.hdus[0].header)
-
-    def _own_key(self, name: str) -> HDUKey:
-        """A bare "ERR" means the one that goes with this science image."""
-        assert self.science is not None
-        for key in (f"{self.science.stem}.{name}", f"{name},{self.science.version}"):
-            for layer in self.layers:
-                if key.upper() in (layer.name, f"{layer.name},{layer.version}"):
-                    return layer.index
-        return name
-
-    def _match(self, hdus: fits.HDUList, key: HDUKey | None, role: str, name: str) -> Layer:
-        """The HDU of a separate file that goes with this image: by name, or else by order."""
-        layers = layout.image_layers(hdus)
-        if key is None and self.science is not None:
-            maps = [layer for layer in layers if layer.role == role] or layers
-            same = [layer for layer in maps if layer.stem and layer.stem == self.science.stem]
-            images = list(layout.detectors(list(self.layers)).values())
-            if len(same) == 1:
-                return same[0]
-            if len(maps) == len(images) and self.science in images:
-                return maps[images.index(self.science)]
-        if key is None and len(layers) > 1:
-            choices = list_names([layer.label for layer in layers])
-            raise ValueError(f"{name} holds {choices}: name one, as in '{name}[{layers[0].index}]'")
-        return layout.science_layer(hdus, layers, key, name)
-
-    def _read(self, layer: Layer, role: str, label: str, primary: fits.Header | None) -> Map:
+    def read_map(self, layer: Layer, role: str, label: str, primary: fits.Header | None) -> Map:
+        """The map in an HDU, of this file or of one with the header `primary`."""
         plane = self.plane if len(layer.hdu.shape) > 2 else None
         header = clean_header(layer.hdu.header, primary if role == "flags" else None)
         values = read_pixels(layer.hdu, label, plane)
@@ -151,125 +91,3 @@ class RawImage:
             if not any(kind == role and layer.is_called(key) for key, kind in usual):
                 instrument = UNKNOWN
         return Map(values, role, label, header, instrument)
-
-
-@contextmanager
-def open_image(image: ImageSource, hdu: HDUKey | None, plane: int | None) -> Iterator[RawImage]:
-    """The image of a path, HDU list, HDU, NDData or array. A file stays open for its maps."""
-    with open_if_path(image) as source:
-        if isinstance(source, InputFile):
-            yield _from_file(source, hdu, plane)
-        else:
-            yield _from_memory(source, hdu, plane)
-
-
-def _from_file(file: InputFile, hdu: HDUKey | None, plane: int | None) -> RawImage:
-    name, hdu = str(file.path), file.hdu if hdu is None else hdu
-    if file.may_be_fits:
-        return _from_hdus(file.hdus, name, hdu, plane)
-    if hdu is not None:
-        raise ValueError(f"{name} is not a FITS file, so it has no HDU {hdu!r}")
-    picture = read_picture(file, plane)
-    header = picture.header
-    maps = tuple(
-        Map(values, role, f"its array {key!r}", instrument=recognise(header))
-        for key, (values, role) in picture.maps.items()
-    )
-    unit = parse_unit(text(header, "BUNIT"))
-    return RawImage(
-        picture.pixels, name, header, unit, picture.wcs, maps, warnings=picture.warnings
-    )
-
-
-def _from_memory(image: Any, hdu: HDUKey | None, plane: int | None) -> RawImage:
-    if isinstance(image, fits.HDUList):
-        return _from_hdus(image, image.filename() or "the HDU list", hdu, plane)
-    if hdu is not None:
-        raise ValueError(f"hdu={hdu!r} needs a FITS file, not {type(image).__name__}")
-    if isinstance(image, IMAGE_HDUS):
-        return _from_hdu(image, f"HDU {image.name}".strip(), plane, None)
-    if isinstance(image, NDData):
-        return _from_nddata(image, plane)
-    if isinstance(image, Cutout2D):
-        return RawImage(image, "the cutout", wcs=image.wcs)
-    if hasattr(image, "shape"):  # an array or its like, such as a dask array
-        return RawImage(image[plane_index(image.shape, "the image", plane)], "the image")
-    if isinstance(image, list | tuple):
-        return RawImage(image, "the image")
-    raise TypeError(
-        f"an image is a FITS path or another file's, an HDU, an NDData or a 2-D array, not "
-        f"{type(image).__name__}"
-    )
-
-
-def _from_hdus(hdus: fits.HDUList, name: str, key: HDUKey | None, plane: int | None) -> RawImage:
-    with lenient():
-        layers = layout.image_layers(hdus)
-        science = layout.science_layer(hdus, layers, key, name)
-        named = layout.detectors(layers)
-    if len(named) > 1:
-        name += f"[{next((k for k, v in named.items() if v is science), science.index)}]"
-    image = _from_hdu(science.hdu, name, plane, hdus[0].header)
-    return replace(
-        image,
-        layers=tuple(layers),
-        science=science,
-        wcs_tables=wcs_tables(image.header, hdus),
-        notes=(f"The image is {science.label}.",) * (len(layers) > 1) + image.notes,
-    )
-
-
-def _from_hdu(hdu: ImageHDU, name: str, plane: int | None, primary: fits.Header | None) -> RawImage:
-    header = clean_header(hdu.header, primary)
-    pixels, notes = _linear(read_pixels(hdu, name, plane), header)
-    unit = parse_unit(text(header, "BUNIT"))
-    return RawImage(pixels, name, header, unit, plane=plane, primary=primary, notes=notes)
-
-
-def _linear(stored: np.ndarray, header: fits.Header) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Linear pixels and a note on them. `header` loses the cards that then no longer hold."""
-    pixels = undo_asinh(stored, header)
-    for key in ("BSOFTEN", "BOFFSET"):
-        header.remove(key, ignore_missing=True)
-    return pixels, ("The asinh scaling of BSOFTEN is undone.",) * (pixels is not stored)
-
-
-def _from_nddata(image: NDData, plane: int | None) -> RawImage:
-    name = f"the {type(image).__name__}"
-    index = plane_index(image.data.shape, name, plane)
-
-    def cut(values: np.ndarray) -> np.ndarray:
-        return values[index] if getattr(values, "shape", ()) == image.data.shape else values
-
-    maps = []
-    if image.uncertainty is not None:
-        kind = type(image.uncertainty).__name__
-        role = {"std": "sigma", "var": "variance", "ivar": "inverse variance"}.get(
-            image.uncertainty.uncertainty_type
-        )
-        if role is None:
-            raise ValueError(
-                f"the uncertainty of {name} is {kind}: wrap it in StdDevUncertainty, "
-                "VarianceUncertainty or InverseVariance to say what it holds"
-            )
-        values, unit = cut(image.uncertainty.array), image.uncertainty.unit
-        maps.append(Map(values if unit is None else values * unit, role, f"its {kind}"))
-    if image.mask is not None:
-        maps.append(Map(cut(image.mask), "flags", "its mask"))
-    header = clean_header(_as_header(image.meta))
-    unit = image.unit or parse_unit(text(header, "BUNIT"))
-    pixels, notes = _linear(image.data[index], header)
-    return RawImage(pixels, name, header, unit, image.wcs, tuple(maps), plane=plane, notes=notes)
-
-
-def _as_header(meta: Mapping[str, object]) -> fits.Header:
-    if isinstance(meta, fits.Header):
-        return meta
-    header = fits.Header()
-    with lenient():
-        for key, value in meta.items():
-            try:
-                header[str(key)] = value
-            except ValueError:
-                continue  # metadata may hold anything; only what fits a card can be a keyword
-    return header
