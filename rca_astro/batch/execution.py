@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import signal
+import threading
+import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor, Future, as_completed
 from contextlib import contextmanager
@@ -20,12 +23,15 @@ from .worker import failure
 Task = Callable[[Job], Row]
 Results = Generator[tuple[Job, Row], None, None]
 
-_IDLE_SECONDS = 10  # after which a worker ends, so none stays behind if the batch is killed
-
 
 def on_executor(task: Task, jobs: Sequence[Job], executor: Executor) -> Results:
     """Each job's row as it is finished. Closing this cancels the jobs that have not started."""
-    lost = yield from _first_attempts(task, jobs, executor)
+    pending = {_submit(executor, task, job): job for job in jobs}
+    try:
+        lost = yield from _finished(pending)
+    finally:
+        for future in pending:
+            future.cancel()
     for job in lost:
         yield job, _second_attempt(task, job, executor)
 
@@ -35,7 +41,7 @@ def on_local_processes(task: Task, jobs: Sequence[Job], workers: int | None) -> 
     count, interrupted = min(workers or usable_cores(), len(jobs)), []
     while jobs:
         with _process_pool(count, jobs) as pool:
-            lost = yield from _first_attempts(task, jobs, pool)
+            lost = yield from _finished({_submit(pool, task, job): job for job in jobs})
         # One death fails the whole pool. Jobs start in order, so only the first had begun.
         interrupted += lost[:count]
         jobs = lost[count:]
@@ -48,9 +54,8 @@ def on_local_processes(task: Task, jobs: Sequence[Job], workers: int | None) -> 
 def _process_pool(count: int, jobs: Sequence[Job]) -> Iterator[Executor]:
     pool = ProcessPoolExecutor(
         min(count, len(jobs)),
-        timeout=_IDLE_SECONDS,
-        initializer=signal.signal,
-        initargs=(signal.SIGINT, signal.SIG_IGN),  # Ctrl-C is for the parent to answer
+        initializer=_start_worker,
+        initargs=(os.getpid(),),
         env={"OMP_NUM_THREADS": str(capped(max(1, usable_cores() // count)))},
     )
     try:
@@ -60,21 +65,25 @@ def _process_pool(count: int, jobs: Sequence[Job]) -> Iterator[Executor]:
         remove_drafts(*(job.output for job in jobs))
 
 
-def _first_attempts(
-    task: Task, jobs: Sequence[Job], executor: Executor
-) -> Generator[tuple[Job, Row], None, list[Job]]:
-    """Yield the jobs that finish. A task returns its errors, so those returned lost a worker."""
-    pending: dict[Future[Row], Job] = {}
-    try:
-        for job in jobs:
-            pending[_submit(executor, task, job)] = job
-        for future in as_completed(list(pending)):
-            if not (future.cancelled() or future.exception()):
-                yield pending.pop(future), future.result()
-        return list(pending.values())
-    finally:
-        for future in pending:
-            future.cancel()
+def _start_worker(parent: int) -> None:
+    """Leave Ctrl-C to the `parent` process, and fit no further if that is killed."""
+
+    def end_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":  # elsewhere an orphan keeps its parent's id
+        threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+def _finished(pending: dict[Future[Row], Job]) -> Generator[tuple[Job, Row], None, list[Job]]:
+    """Yield the jobs that finish. A task returns its errors, so those left have lost a worker."""
+    for future in as_completed(list(pending)):
+        if not (future.cancelled() or future.exception()):
+            yield pending.pop(future), future.result()
+    return list(pending.values())
 
 
 def _second_attempt(task: Task, job: Job, executor: Executor) -> Row:

@@ -39,18 +39,19 @@ def test_a_file_that_kills_local_workers_takes_no_other_with_it(image, mishaps, 
 
 
 @pytest.mark.slow
-def test_an_interrupt_leaves_whole_files_and_a_summary(image, mishaps, monkeypatch):
+def test_an_interrupt_leaves_whole_files_and_a_summary(image, mishaps, monkeypatch, capfd):
     monkeypatch.setattr("rca_astro.batch.execution.usable_cores", lambda: 1)
-    files = [image(name) for name in ("a.fits", "interrupt.fits", "c.fits")]
+    files = [image(name) for name in ("a.fits", "interrupt.fits", *(f"{n}.fits" for n in range(6)))]
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         assert main(["batch", *files, "-o", "out", "--no-validate"]) == 130
     finally:
         signal.signal(signal.SIGINT, before)
+    assert "Traceback" not in capfd.readouterr().err
     assert not multiprocessing.active_children()
     assert sorted(os.listdir("out")) == ["a_psf.fits", "summary.ecsv"]
-    assert list(Table.read("out/summary.ecsv")["status"]) == ["fitted", "pending", "pending"]
-    rerun = rca.fit_batch(files, "out", workers=1, validate=False)
+    assert list(Table.read("out/summary.ecsv")["status"]) == ["fitted"] + ["pending"] * 7
+    rerun = rca.fit_batch(files[:3], "out", workers=1, validate=False)
     assert list(rerun["status"]) == ["kept", "fitted", "fitted"]
 
 
