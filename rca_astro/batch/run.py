@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import multiprocessing
 import os
 import warnings
@@ -19,6 +18,7 @@ from astropy.table import Table
 
 from ..exceptions import RCAWarning
 from ..fitting.rca import RCA
+from ..messages import get_logger
 from ..progress import progress
 from . import summary
 from .execution import on_executor, on_local_processes
@@ -26,7 +26,7 @@ from .plan import Job, plan, portable_options
 from .summary import Row
 from .worker import fit_job
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 
 def fit_batch(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import threading
 import time
 import warnings
@@ -10,15 +9,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..atomic import remove_drafts
-from ..diagnostics.held_out import quiet
 from ..exceptions import RCAWarning
 from ..fitting.files import fit_file
+from ..messages import get_logger, quiet
 from ..model.focal_plane import FocalPlane
 from ..numerics.parallel import one_blas_thread
 from .plan import Job
 from .summary import Row, describe
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _FITTING = threading.Lock()  # warnings are recorded for a whole process, not for one thread
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import logging
-
 import numpy as np
 from astropy.stats import mad_std
 from astropy.table import Table
@@ -13,11 +11,12 @@ from scipy.spatial import KDTree
 
 from ..fitting.image import fit_image
 from ..interop.photutils_model import RCAPSF
+from ..messages import get_logger
 from ..model.field import PSFField
 from ..simulate import SimulatedExposure, Telescope, simulate_exposure
 from .scoring import score
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _CLEAR = 15  # pixels to the nearest source or edge, for a star to count as isolated
 

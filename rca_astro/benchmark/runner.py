@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import platform
 import re
@@ -11,6 +10,7 @@ from pathlib import Path
 
 from astropy.table import Table
 
+from ..messages import get_logger
 from . import peers
 from .experiments import (
     accuracy,
@@ -27,7 +27,7 @@ from .methods import Fit, Method
 from .results import Result, write_summary
 from .trials import QUICK, Bench, Plan
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _IN_ORDER: tuple[Callable[[Bench], Result], ...] = (
     paper.reduction, paper.superresolution, paper.field, cost.timing,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-import logging
 import time
 import warnings
 from collections.abc import Iterable, Sequence
@@ -17,6 +16,7 @@ import numpy as np
 from ..atomic import atomic_write
 from ..diagnostics.shapes import paper_errors
 from ..exceptions import RCAWarning
+from ..messages import get_logger
 from ..model.field import PSFField
 from ..progress import progress
 from ..simulate import Telescope
@@ -24,7 +24,7 @@ from ..stars.container import Stars
 from . import peers, scoring
 from .methods import Method
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 Row = dict[str, Any]
 

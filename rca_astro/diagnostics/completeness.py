@@ -15,12 +15,12 @@ from scipy.spatial import KDTree
 
 from ..io.exposure import Exposure, read_exposure
 from ..io.inputs import ImageSource
+from ..messages import quiet
 from ..model.field import PSFField
 from ..model.wings import wings_of
 from ..photometry.catalog import measure
 from ..photometry.drawing import render
 from ..progress import progress
-from .held_out import quiet
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

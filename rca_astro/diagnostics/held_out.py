@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import logging
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
-from ..exceptions import RCAWarning
+from ..messages import quiet
 from ..model.field import PSFField
 from ..stars.container import Stars
 from ..stars.flags import StarFlag, usable
@@ -79,20 +76,6 @@ def held_out_rows(
         stride, folds = 3, 1 if len(rows[1::3]) >= _WANTED else min(count - 1, 2)
     # The brightest star goes last: without it a model may be quite unlike the user's.
     return [np.sort(rows[first % stride :: stride]) for first in range(1, folds + 1)]
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Hide a refit's messages: they speak of a model that the user never gets."""
-    package = logging.getLogger("rca_astro")
-    level = package.level
-    package.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RCAWarning)
-            yield
-    finally:
-        package.setLevel(level)
 
 
 def held_out_models(field: PSFField, stars: Stars, without: Without, by_update: bool) -> Trials:

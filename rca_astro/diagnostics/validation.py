@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 from astropy.table import Table, vstack
 
 from ..exceptions import RCAWarning
+from ..messages import get_logger, quiet
 from ..model.field import PSFField
 from ..stars.container import Stars
 from ..stars.flags import usable
@@ -32,7 +32,6 @@ from .held_out import (
     Without,
     held_out_models,
     offered_rows,
-    quiet,
     refit_without,
     updates_cheaply,
 )
@@ -42,7 +41,7 @@ from .verdict import Evidence, judge, untested
 
 __all__ = ["validate"]
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 _TABLES = ("validation", "checks", "gallery", "stack", "rejected", "uncovered")
 _GALLERY = 10

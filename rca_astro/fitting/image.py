@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -14,6 +13,7 @@ from ..diagnostics.held_out import Trials, held_out_models, updates_cheaply
 from ..io.input_file import open_if_path
 from ..io.inputs import ImageSource
 from ..io.lists.ldac import is_star_catalogue
+from ..messages import get_logger
 from ..model.field import PSFField
 from ..model.spectra import SEDLike
 from ..numerics.parallel import one_blas_thread
@@ -30,7 +30,7 @@ from .wings import Surroundings, find_wings, with_wings
 
 __all__ = ["fit_image"]
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 Result = TypeVar("Result")
 

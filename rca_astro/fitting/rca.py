@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import warnings
 from numbers import Integral
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from ..exceptions import RCAWarning
 from ..limits import MAX_OVERSAMPLING, MAX_PSF_SIZE
+from ..messages import get_logger
 from ..model.field import PSFField
 from ..model.optics import Optics
 from ..names import counted
@@ -27,7 +27,7 @@ from ..stars.flags import count_flags, usable
 from .known_optics import OpticsSource, check_optics, complete_optics
 from .solved import Solved, as_field
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _SAMPLES_PER_FWHM = 2.8  # the default oversampling gives at least this many
 _ENOUGH_SIZES = 20  # stars, for the sharpest twentieth of them to mean anything

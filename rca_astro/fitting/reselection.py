@@ -6,10 +6,9 @@ in the frame's units until `SecondLook.candidates`.
 
 from __future__ import annotations
 
-import logging
-
 import numpy as np
 
+from ..messages import get_logger
 from ..model.field import PSFField
 from ..photometry.crowd import ACCURACY, Crowd
 from ..photometry.crowd_wings import with_fitted_wings
@@ -24,7 +23,7 @@ from ..stars.search import Search
 from ..stars.sky import infer_gain
 from .rca import RCA, fit_psf_alone
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 # A trial PSF has too little freedom to learn the doubles that it is meant to expose.
 _TRIAL = RCA(n_components=6, max_iter=3, tol=1.0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,6 +12,7 @@ from astropy import units as u
 from astropy.io import fits
 
 from ..exceptions import RCAWarning
+from ..messages import get_logger
 from ..model.astrometry import WCSTable, celestial_wcs
 from .astrometry import missing_tables
 from .findings import Findings
@@ -35,7 +35,7 @@ from .zero_points import Calibration, find_calibration
 
 __all__ = ["Exposure", "read_exposure"]
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -15,6 +14,7 @@ from astropy.table import MaskedColumn, Table
 from ..conventions import DETECTOR
 from ..exceptions import RCAWarning
 from ..limits import check_star_count
+from ..messages import get_logger
 from ..names import list_names
 from .inputs import AnyWCS, StarListSource
 from .lists import columns as choice
@@ -25,7 +25,7 @@ from .pixels import unwrap
 
 __all__ = ["read_star_list"]
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 Columns = Sequence[str | int] | None
 

@@ -6,7 +6,6 @@ Importing `astropy.wcs` takes longer than many fits, so a fit only copies the ca
 from __future__ import annotations
 
 import io
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,12 +16,13 @@ import numpy as np
 from astropy.io import fits
 
 from ..exceptions import ignoring_warnings
+from ..messages import get_logger
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
     from astropy.wcs.wcsapi import BaseHighLevelWCS
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 WCSTable: TypeAlias = fits.ImageHDU | fits.BinTableHDU
 

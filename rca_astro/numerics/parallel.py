@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Protocol, TypeVar
 
@@ -87,6 +88,9 @@ def threads(most: int = _MAX_THREADS) -> Iterator[Mapper]:
 
         def on_threads(job: Callable[[Item], Result], items: Iterable[Item]) -> Iterable[Result]:
             listed = list(items)
-            return pool.map(job, listed) if count > 1 and len(listed) > 1 else map(job, listed)
+            if count == 1 or len(listed) < 2:
+                return map(job, listed)
+            context = copy_context()  # a caller that is quiet has quiet workers
+            return pool.map(lambda item: context.copy().run(job, item), listed)
 
         yield on_threads

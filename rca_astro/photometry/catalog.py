@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +16,7 @@ from .. import __version__
 from ..exceptions import RCAWarning
 from ..io.exposure import Exposure, read_exposure
 from ..io.inputs import ImageSource, StarListSource
+from ..messages import get_logger
 from ..model.field import PSFField
 from ..model.focal_plane import FocalPlane
 from ..model.source_list import choose_coordinates
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Images", "measure"]
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 Coordinates: TypeAlias = "str | Sequence[str] | Mapping[str, str | ArrayLike] | None"
 

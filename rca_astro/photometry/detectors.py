@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,6 +15,7 @@ from ..exceptions import RCAWarning
 from ..io.exposure import Exposure, read_exposure
 from ..io.inputs import ImageSource, StarListSource
 from ..io.star_list import load_table, read_star_list, rows_on_detector
+from ..messages import get_logger
 from ..model.focal_plane import FocalPlane
 from ..names import list_names, match_name
 from ..progress import progress
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .catalog import Request
     from .results import Images
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 
 def measure_detectors(

@@ -1,15 +1,15 @@
 """Why a candidate star was left out of a fit, or deserves a look."""
 
-import logging
 import warnings
 from enum import IntFlag
 
 import numpy as np
 
 from ..exceptions import RCAWarning
+from ..messages import get_logger
 from ..names import counted
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 
 class StarFlag(IntFlag):

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import logging
-
 from ..io.exposure import Exposure
+from ..messages import get_logger
 from ..model.astrometry import Astrometry
 from ..model.preview import Preview
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 
 def frame_record(exposure: Exposure) -> dict[str, Astrometry | Preview | None]:

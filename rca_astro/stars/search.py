@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import logging
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from .. import limits
 from ..exceptions import RCAWarning
 from ..io.exposure import Exposure, read_exposure
 from ..io.star_list import read_star_list
+from ..messages import get_logger
 from ..model.presets import preset_name
 from . import candidates, detect, moments, selection
 from .container import Stars
@@ -29,7 +29,7 @@ from .sky import Frame, make_frame, sky_box
 if TYPE_CHECKING:
     from ..io.inputs import ImageSource, StarListSource
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 _Options = ParamSpec("_Options")
 
 # The factors about a size within which the locus is sought: a user's is only a rough guess.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,6 +19,7 @@ from ..io.lists import ldac
 from ..io.lists.tables import as_floats, find_column, match_column, read_table, table_of
 from ..io.pixels import native_float, sample, unwrap
 from ..io.star_list import read_star_list
+from ..messages import get_logger
 from ..model.astrometry import Astrometry
 from . import moments, selection
 from .checks import check_stamp_shape
@@ -28,7 +28,7 @@ from .flags import StarFlag, count_flags, usable
 from .locus import Locus, find_locus, shape_flags
 from .sky import Frame
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _EXTRACTOR_FLAGS = {
     1: StarFlag.NEIGHBOUR,

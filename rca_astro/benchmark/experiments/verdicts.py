@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...diagnostics.shapes import adaptive_moments
-from ...diagnostics.validation import quiet
 from ...fitting.image import fit_image
+from ...messages import quiet
 from ...model.field import PSFField
 from ...progress import progress
 from ..results import Result, group

@@ -7,9 +7,9 @@ from astropy.table import Table
 from scipy.spatial import KDTree
 
 from ...diagnostics.shapes import adaptive_moments
-from ...diagnostics.validation import quiet
 from ...fitting.image import fit_image, stars_and_surroundings
 from ...fitting.rca import RCA
+from ...messages import quiet
 from ...model.field import PSFField
 from ...model.sampled import images_at
 from ...model.wings import wings_of

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import logging
-
 import numpy as np
 from astropy.table import Table
 
+from ...messages import get_logger
 from ...model.brightness import Brightness
 from ...model.field import PSFField
 from ...numerics.parallel import blocks
@@ -16,7 +15,7 @@ from ...stars.flags import StarFlag, usable
 from .patterns import N_PATTERNS, patterns
 from .trend import Amounts, Trend, smooth_field, unit_stars
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 _LEAST_STARS = 12
 _TESTED_PIXELS, _TESTED_STARS = 180_000, (80, 300)  # bounds on the cost of the test

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -17,6 +16,7 @@ from ...diagnostics.verdict import untested
 from ...exceptions import RCAWarning
 from ...io.inputs import ImageSource
 from ...limits import check_star_count
+from ...messages import get_logger
 from ...model.field import PSFField
 from ...model.focal_plane import FocalPlane
 from ...names import list_names
@@ -35,7 +35,7 @@ from .geometry import Placement, detector_field, place
 from .joint import Sample
 from .verdicts import overall_verdict, validate_detectors
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 T = TypeVar("T")
 

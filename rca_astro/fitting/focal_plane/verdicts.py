@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...diagnostics.held_out import MOST_HELD_OUT, Without, held_out_rows, quiet, updates_cheaply
+from ...diagnostics.held_out import MOST_HELD_OUT, Without, held_out_rows, updates_cheaply
 from ...diagnostics.validation import assess
+from ...messages import quiet
 from ...model.field import PSFField
 from ...names import list_names
 from ...stars.container import Stars

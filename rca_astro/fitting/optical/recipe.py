@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...exceptions import RCAWarning
+from ...messages import get_logger
 from ...model.optics import Optics
 from ...solver.alternation import Observations
 from .colours import solve_with_colours
@@ -19,7 +19,7 @@ from .residual import leaves_a_pattern, solve_residual
 from .tables import Fit, FreeForm, SEDs
 from .wavefronts import EigenPSFs, OpticalFit
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _FEWEST_STARS = 3  # to hold one out
 _LEAD = 0.5  # standard errors by which a model that assumes more, or is larger, must lead

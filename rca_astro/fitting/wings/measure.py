@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
 
 import numpy as np
 
+from ...messages import get_logger
 from ...model.field import PSFField
 from ...model.wings import Wings
 from ...model.wings.assembly import assemble
@@ -17,7 +17,7 @@ from .sectors import Samples, ring_means
 from .spikes import find_spikes, without_spikes
 from .surroundings import Surroundings
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 
 def add_wings(field: PSFField, seen: Surroundings | None = None) -> PSFField:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import logging
 import re
 import unicodedata
 import warnings
@@ -15,9 +14,10 @@ from astropy.table import Table
 from bs4 import UnicodeDammit
 
 from ...exceptions import RCAWarning
+from ...messages import get_logger
 from .names import unit_of_label
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MAX_PREAMBLE = 500  # lines

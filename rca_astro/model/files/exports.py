@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import warnings
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from ...atomic import check_writable
 from ...exceptions import RCAWarning
+from ...messages import get_logger
 from ...names import list_names
 from ..sampled import grid_axes, images_at, require_scalars
 from .encoding import table_to_hdu
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from ..field import PSFField
     from ..focal_plane import FocalPlane
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 _STDPSF_OVERSAMPLING = 4  # photutils assumes it
 _STDPSF_MOSAICS = (36, 56, 90, 200)  # photutils takes these counts for Hubble and Webb mosaics

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import logging
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.io import fits
 from numpy.typing import ArrayLike
 
+from ...messages import get_logger
 from ..products.drawing import Size
 from ..sky_coordinates import Position, pixel_position
 
 if TYPE_CHECKING:
     from ..field import PSFField
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 OPTIONS = {"x", "y", "size", "oversampling", "pixel", "wings"}
 

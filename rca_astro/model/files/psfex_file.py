@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import warnings
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -11,13 +10,14 @@ import numpy as np
 from astropy.io import fits
 
 from ...exceptions import RCAWarning
+from ...messages import get_logger
 from ..radial import fwhm
 from ..sampled import extent, require_scalars
 
 if TYPE_CHECKING:
     from ..field import PSFField
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MAX_DEGREE = 10  # Source Extractor's limit
 _GOOD_ENOUGH = 1e-3  # rms loss at which the search for a degree stops

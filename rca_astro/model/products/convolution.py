@@ -7,7 +7,6 @@ convolved with that mode, so no flux is made or lost, and there are no tiles to 
 
 from __future__ import annotations
 
-import logging
 import warnings
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -19,6 +18,7 @@ from scipy import fft, ndimage
 from scipy.interpolate import make_interp_spline
 
 from ...exceptions import RCAWarning
+from ...messages import get_logger
 from ...progress import progress
 from ..sampled import fitted_shape
 from .drawing import FinePSF
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
     from ..field import PSFField
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 _GRIDS = (3, 5, 9, 17, 33)  # kernels a side; each grid holds the one before
 _TOLERANCE = 0.002  # of the matched PSF, in rms: well under the error of a fitted model

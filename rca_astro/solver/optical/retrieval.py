@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import logging
-
 import numpy as np
 
+from ...messages import get_logger
 from ...numerics.parallel import Mapper
 from ..alternation import Observations
 from .imaging import ROTATION
@@ -16,7 +15,7 @@ from .search import Minimum, best_angle, search
 from .stars import StarFits
 from .steps import OpticalSteps, twin_signs
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _WIDENING = 2.5  # factor in the number of stars
 _ROUGH_STARS = 250  # the most that are drawn while the region widens

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...messages import get_logger
 from .imaging import BLUR, CAMERA, ROTATION
 from .likelihood import Drawing
 from .prior import camera_limits, camera_variances
 from .stars import StarFits
 from .steps import parameter_count, radial_orders, twin_signs
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 #: Ever wider searches: (radial order, power of it in a term's variance, starts). Most telescopes
 #: have mostly low orders; some have as much in each term.

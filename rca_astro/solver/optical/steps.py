@@ -7,10 +7,10 @@ their weights.
 from __future__ import annotations
 
 import copy
-import logging
 
 import numpy as np
 
+from ...messages import get_logger
 from ...numerics.parallel import Mapper
 from ...numerics.pupil import FOCUS, last_of_order, noll_orders
 from ..alternation import Solution, alternate
@@ -21,7 +21,7 @@ from .prior import HIGHEST_ORDER, camera_limits
 from .regression import Posterior, ZernikeField
 from .stars import StarFits
 
-log = logging.getLogger(__name__)
+log = get_logger(__name__)
 
 _FREE_ROUNDS = 4  # after these, the priors settle
 _SETTLING = 0.6  # by which their step then shrinks in each round
