@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from .harmonics import Dictionary
 from .regression import Regression, learn_levels
@@ -26,6 +27,8 @@ _RAMP_LEADS, _MOST_BY_RAMP = np.array([0.01, 0.02, 0.04, 0.08, 0.16]), 0.5
 #: seams are also sought in a field of the broadest graphs alone, so many at a time.
 _FEW_STARS, _BROAD_GRAPHS, _LOOKAHEAD = 200, 2, 3
 _OFF = -30.0  # the log variance of a graph that is left out
+_TURNS = np.radians(np.arange(-60, 60.1, 0.5))  # by which a line may be turned once it is placed
+_MIN_MOVE_GAIN = 2.0  # chi-square: less is no reason to move a line
 _MOST_SEAMS = 12  # in one search
 _MOST_REGIONS = 255  # their labels are bytes
 _LEARNING_STEPS = 4  # after a seam is added, the fine graphs need these to give way to it
@@ -40,28 +43,42 @@ class Seam:
     offset: float
     region: int
 
-    def split(self, regions: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The raster `regions`, with cells at `x` and `y`, and a new label beyond the seam."""
-        far_side = x * np.cos(self.angle) + y * np.sin(self.angle) > self.offset
-        return np.where(far_side & (regions == self.region), regions.max() + 1, regions)
+
+def _split(
+    regions: np.ndarray, x: np.ndarray, y: np.ndarray, seams: list[Seam], first: int
+) -> np.ndarray:
+    """The labels `regions` at `x` and `y`, with a new one from `first` up beyond each seam."""
+    for label, seam in enumerate(seams, first):
+        beyond = x * np.cos(seam.angle) + y * np.sin(seam.angle) > seam.offset
+        regions = np.where(beyond & (regions == seam.region), label, regions)
+    return regions
 
 
 def with_seams(
     fit: Regression, measured: np.ndarray, precision: np.ndarray, thorough: bool
 ) -> Regression:
     """`fit`, or a regression with steps at the seams that these weights demand."""
-    found = list(_successive_seams(fit, measured, precision, stiff=False))
-    if thorough and len(measured) < _FEW_STARS:
-        found += _successive_seams(fit, measured, precision, stiff=True)
+    searches = (False, True) if thorough and len(measured) < _FEW_STARS else (False,)
+    found = [
+        one for stiff in searches for one in _successive_seams(fit, measured, precision, stiff)
+    ]
     if not found:
         return fit
-    evidence, best = max(found, key=lambda each: each[0])
-    smooth = _learned(fit.dictionary, fit.levels, measured, precision, stiff=False)
-    return best if evidence > smooth.evidence(measured) else fit
+    # A seam must not take the credit for what leaving out the fine graphs gains
+    without = [_learned(fit.dictionary, fit.levels, measured, precision, one) for one in searches]
+    if max(evidence for evidence, _ in found) <= max(one.evidence(measured) for one in without):
+        return fit
+    # The best single line cuts across a tile's corner, and leads the search away from its edges
+    found += _successive_seams(fit, measured, precision, searches[-1], n_angles=2)
+    return max(found, key=lambda each: each[0])[1]
 
 
 def _successive_seams(
-    fit: Regression, measured: np.ndarray, precision: np.ndarray, stiff: bool
+    fit: Regression,
+    measured: np.ndarray,
+    precision: np.ndarray,
+    stiff: bool,
+    n_angles: int = _ANGLES,
 ) -> Iterator[tuple[float, Regression]]:
     """Regressions with one seam more each time, and their evidence less the seams' cost.
 
@@ -69,22 +86,73 @@ def _successive_seams(
     """
     cost, best, since_best = _COST * np.log(len(measured)), fit.evidence(measured), 0
     promising = 0.0 if stiff else _PROMISING * cost
+    whole, seams = fit.dictionary, list[Seam]()
+
+    def divided(seams: list[Seam]) -> Regression:
+        regions = _split(*whole.raster(), seams, whole.region_count)
+        return _learned(whole.with_regions(regions), fit.levels, measured, precision, stiff)
+
     if stiff:
-        fit = _learned(fit.dictionary, fit.levels, measured, precision, stiff)
-    for count in range(1, min(_MOST_SEAMS, _MOST_REGIONS - fit.dictionary.region_count) + 1):
-        seam = _best_seam(fit, measured, _WORTH_REFINING * promising)
+        fit = _learned(whole, fit.levels, measured, precision, stiff)
+    while len(seams) < min(_MOST_SEAMS, _MOST_REGIONS - whole.region_count):
+        seam = _best_seam(fit, measured, n_angles, _WORTH_REFINING * promising)
         if seam is None or seam.gain <= promising:
             return
         can_bend = len(measured) >= _FEW_STARS  # the graphs of fewer could not follow a ramp
         if can_bend and _ramp_gain(seam, fit, measured) > _MOST_BY_RAMP * seam.gain:
             return
-        divided = fit.dictionary.with_regions(seam.split(*fit.dictionary.raster()))
-        fit = _learned(divided, fit.levels, measured, precision, stiff)
-        evidence = fit.evidence(measured) - count * cost
+        seams.append(seam)
+        fit = divided(seams)
+        while len(seams) > 1 and (moved := _moved(seams, whole, fit, measured)) != seams:
+            refit = divided(moved)
+            if refit.evidence(measured) < fit.evidence(measured) + _MIN_MOVE_GAIN:
+                break
+            seams, fit = moved, refit
+        evidence = fit.evidence(measured) - len(seams) * cost
         yield evidence, fit
         best, since_best = (evidence, 0) if evidence > best else (best, since_best + 1)
         if since_best >= _LOOKAHEAD:
             return
+
+
+def _moved(
+    seams: list[Seam], whole: Dictionary, fit: Regression, measured: np.ndarray
+) -> list[Seam]:
+    """The seams across `whole`, each moved to where the regions' median weights suit the stars best.
+
+    A line was placed before the later ones were known, when the smooth field stood in for them.
+    """
+    seams, xy = list(seams), whole.points[:, :2].T
+    region = fit.dictionary.region
+    # Not the steps of `fit`, whose smooth field bends to suit the stars that are misplaced
+    steps = np.nan_to_num(ndimage.median(measured, region, np.arange(fit.dictionary.region_count)))
+
+    def labels(index: int, offset: float) -> np.ndarray:
+        trial = [*seams[:index], replace(seams[index], offset=offset), *seams[index + 1 :]]
+        return _split(whole.region, *xy, trial, whole.region_count)
+
+    for index, seam in enumerate(seams):
+        before, beyond = labels(index, np.inf), labels(index, -np.inf)
+        rows = np.flatnonzero(before != beyond)
+        if len(rows) < 2 * _FEWEST_STARS:
+            continue
+        # The chi-square that each star gains by lying before the line
+        gain = fit.precision * ((measured - steps[beyond]) ** 2 - (measured - steps[before]) ** 2)
+        angles = seam.angle + _TURNS
+        along = np.c_[np.cos(angles), np.sin(angles)] @ xy[:, rows]
+        order = np.argsort(along, axis=1)
+        ranked, places = (
+            np.take_along_axis(along, order, 1),
+            slice(_FEWEST_STARS - 1, -_FEWEST_STARS),
+        )
+        gains = np.cumsum(gain[rows][order], 1)[:, places]
+        if gains.max() < gain[labels(index, seam.offset) == before].sum() + _MIN_MOVE_GAIN:
+            continue
+        gaps = np.diff(ranked, append=np.inf)[:, places]
+        widest = np.argmax(np.where(gains > gains.max() - 1e-6, gaps, -1))
+        middle = ranked[:, places].flat[widest] + gaps.flat[widest] / 2
+        seams[index] = replace(seam, angle=angles[widest // gaps.shape[1]], offset=middle)
+    return seams
 
 
 def _learned(
@@ -103,7 +171,9 @@ def _learned(
     return learn_levels(start, measured, precision, centre, _LEARNING_STEPS)
 
 
-def _best_seam(regression: Regression, measured: np.ndarray, refine_above: float) -> Seam | None:
+def _best_seam(
+    regression: Regression, measured: np.ndarray, n_angles: int, refine_above: float
+) -> Seam | None:
     """The line within any region across which a step would lower the chi-square most."""
     dictionary, pull = regression.dictionary, regression.pull(measured)
     seams = []
@@ -112,7 +182,7 @@ def _best_seam(regression: Regression, measured: np.ndarray, refine_above: float
         if len(rows) < 2 * _FEWEST_STARS:
             continue
         spacing = np.pi / _ANGLES
-        seam = _best_at(spacing * np.arange(_ANGLES), rows, regression, pull)
+        seam = _best_at(np.pi / n_angles * np.arange(n_angles), rows, regression, pull)
         for _ in range(_REFINEMENTS if seam.gain > refine_above else 0):
             spacing /= _FINER
             angles = seam.angle + spacing * np.arange(-_FINER, _FINER + 1)
