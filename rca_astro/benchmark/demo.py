@@ -18,7 +18,7 @@ from .scoring import score
 
 log = get_logger(__name__)
 
-_CLEAR = 15  # pixels to the nearest source or edge, for a star to count as isolated
+_MIN_SEPARATION = 15  # pixels to the nearest source or edge, for a star to count as isolated
 
 
 def run_demo(seed: int, width: int = 1024, stars: int = 300) -> dict[str, float]:
@@ -46,11 +46,14 @@ def run_demo(seed: int, width: int = 1024, stars: int = 300) -> dict[str, float]
 def _photometry(field: PSFField, exposure: SimulatedExposure) -> dict[str, float]:
     sources, data = exposure.sources, exposure.data
     xy = np.c_[sources["x"], sources["y"]]
-    alone = KDTree(xy).query(xy, [2])[0][:, 0] > _CLEAR
-    inside = np.all((xy > _CLEAR) & (xy < np.array(data.shape[::-1]) - _CLEAR), 1)
+    alone = KDTree(xy).query(xy, [2])[0][:, 0] > _MIN_SEPARATION
+    inside = np.all((xy > _MIN_SEPARATION) & (xy < np.array(data.shape[::-1]) - _MIN_SEPARATION), 1)
     true = sources[alone & inside & (sources["kind"] == "star") & ~sources["saturated"]]
     photometry = PSFPhotometry(
-        RCAPSF(field), 7, aperture_radius=3, local_bkg_estimator=LocalBackground(10, _CLEAR)
+        RCAPSF(field),
+        7,
+        aperture_radius=3,
+        local_bkg_estimator=LocalBackground(10, _MIN_SEPARATION),
     )
     found = photometry(
         data,

@@ -16,8 +16,8 @@ from .scoring import Model
 #: ``fit(stars, oversampling)``: all that a method must provide.
 Fit = Callable[..., PSFField | Model]
 
-_WIDE = 2  # times the usual centroid window: wider adds noise, and narrower adds bias
-_PIFF_MOST_STARS = 2000  # it keeps about 2 MB for each
+_WINDOW_FACTOR = 2  # times the usual centroid window: wider adds noise, and narrower adds bias
+_PIFF_MAX_STARS = 2000  # it keeps about 2 MB for each
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +50,7 @@ PSFEX = Method("PSFEx", peers.psfex, peer="psfex")
 PIFF = Method("Piff", peers.piff, peer="piff")
 EPSF = Method("EPSFBuilder", peers.epsf, peer="photutils")
 TUNED_EPSF = Method(
-    "EPSFBuilder tuned", peers.epsf, {"smooth": False, "window": _WIDE}, "photutils"
+    "EPSFBuilder tuned", peers.epsf, {"smooth": False, "window": _WINDOW_FACTOR}, "photutils"
 )
 
 
@@ -60,7 +60,7 @@ def published(variants: Iterable[str] = VARIANTS, **options: Any) -> list[Method
 
 
 def _window(telescope: Telescope) -> int:
-    return _WIDE if telescope.oversampling > 1 else 1
+    return _WINDOW_FACTOR if telescope.oversampling > 1 else 1
 
 
 def tuned_psfex(degrees: Iterable[int], telescope: Telescope, **more: Any) -> list[Method]:
@@ -71,7 +71,7 @@ def tuned_psfex(degrees: Iterable[int], telescope: Telescope, **more: Any) -> li
 
 def tuned_piff(degrees: Iterable[int], telescope: Telescope, stars: int) -> list[Method]:
     """Piff on the coarsest grid that resolves the PSF, and fixed centroids if undersampled."""
-    if stars > _PIFF_MOST_STARS:
+    if stars > _PIFF_MAX_STARS:
         return []
     step, window = min(round(1.2 / telescope.oversampling, 2), 1), _window(telescope)
     grid = {"step": step, "extent": int(22 * step) | 1, "window": window, "recentre": window == 1}

@@ -73,7 +73,7 @@ QUICK = Plan(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Scene:
+class StarSample:
     """Stars, the telescope behind them, and where a model of them is scored."""
 
     telescope: Telescope
@@ -117,13 +117,13 @@ class Bench:
     plan: Plan = dataclasses.field(default_factory=Plan)
     extra: Sequence[Method] = ()  # the user's own
 
-    def compare(self, scene: Scene, methods: Iterable[Method], **labels: Any) -> list[Row]:
+    def compare(self, scene: StarSample, methods: Iterable[Method], **labels: Any) -> list[Row]:
         """A row for each method and each of the user's, which starts with `labels`."""
         title = ", ".join(f"{name} {value}" for name, value in labels.items())
         everyone = [*methods, *self.extra]
         return [labels | self.trial(scene, method).row for method in progress(everyone, title)]
 
-    def trial(self, scene: Scene, method: Method, *, reuse: bool = True) -> Trial:
+    def trial(self, scene: StarSample, method: Method, *, reuse: bool = True) -> Trial:
         """Fit and score. A method that is absent or fails gets a row that says so."""
         row: Row = {"method": method.name, "setting": method.setting, "status": "ok"}
         if method.peer and (status := absence(method.peer)):
@@ -153,7 +153,7 @@ class Bench:
             row |= paper_errors(images[:count], truth[:count], oversampling)
         return Trial(row | scoring.measure(images[count:], truth[count:]), images, truth)
 
-    def _store(self, scene: Scene, method: Method) -> Path:
+    def _store(self, scene: StarSample, method: Method) -> Path:
         version = peers.installed(str(method.peer))
         key = repr((scene.fingerprint, method.name, method.setting, version))
         return (
@@ -169,7 +169,7 @@ def absence(*names: str) -> str | None:
     return f"skipped: {missing[0]} is not installed" if missing else None
 
 
-def _fit(scene: Scene, method: Method, row: Row) -> tuple[np.ndarray, int]:
+def _fit(scene: StarSample, method: Method, row: Row) -> tuple[np.ndarray, int]:
     """The method's images and their oversampling; its time and warnings go into `row`."""
     oversampling = scene.telescope.oversampling
     with warnings.catch_warnings(record=True) as caught:

@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 
 __all__ = ["coadd_psf"]
 
-_AROUND = 7  # output pixels from a place, over which the resampling's blur is averaged
-_SAME_SAMPLING = 0.05  # samples a pixel: a distortion so slight calls for no finer grid
+_BLUR_RADIUS = 7  # output pixels from a place, over which the resampling's blur is averaged
+_SAMPLING_TOLERANCE = 0.05  # samples a pixel: a distortion so slight calls for no finer grid
 
 
 @dataclass(frozen=True)
@@ -182,12 +182,12 @@ def _mean(inputs: list[_Input], wcs: WCS, x: float, y: float, least_factor: int)
     scales = [np.linalg.svd(one.resampling.jacobian, compute_uv=False) for one in inputs]
     finest = max(one.psf.factor * scale.max() for one, scale in zip(inputs, scales, strict=True))
     widest = max(one.psf.reach.max() / s.min() for one, s in zip(inputs, scales, strict=True))
-    factor = int(np.clip(np.ceil(finest - _SAME_SAMPLING), least_factor, MAX_OVERSAMPLING))
+    factor = int(np.clip(np.ceil(finest - _SAMPLING_TOLERANCE), least_factor, MAX_OVERSAMPLING))
     # The pixels' shares fade, or the few phases at a sharp border would move the PSF.
-    fade = np.hanning(2 * _AROUND + 3)[1:-1]
+    fade = np.hanning(2 * _BLUR_RADIUS + 3)[1:-1]
     images = []
     for one in inputs:
-        centres = one.pixels_of(wcs, x, y, _AROUND)
+        centres = one.pixels_of(wcs, x, y, _BLUR_RADIUS)
         blurred = one.resampling.blur(one.psf, centres, np.outer(fade, fade).ravel())
         images.append(blurred.on_other_pixels(one.resampling.jacobian, factor, round(widest)).image)
     return FinePSF(np.average(images, 0, [one.weight for one in inputs]), factor)

@@ -23,10 +23,10 @@ from .spectra import SEDLike, as_sed, as_wavelengths, is_bandpass, through_bandp
 if TYPE_CHECKING:
     import galsim
 
-_FEWEST_SAMPLES = 16
+_MIN_PUPIL_SAMPLES = 16
 #: Pixels to one lambda / D. Below, the pixels hide the optics; above, the units must be wrong.
-_SAMPLING = (0.2, 30.0)
-_MOST_IPC = 0.1
+_SAMPLING_BOUNDS = (0.2, 30.0)
+_MAX_IPC = 0.1
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -123,13 +123,14 @@ class Optics:
             strut_angle=_number("strut_angle", strut_angle, u.deg, -720, 720),
             pupil=None if pupil is None else read_only(_pupil(pupil)),
             rotation=_number("rotation", rotation, u.deg, -720, 720),
-            ipc=_number("ipc", ipc, u.one, 0, _MOST_IPC),
+            ipc=_number("ipc", ipc, u.one, 0, _MAX_IPC),
             name=str(name),
         )
         width = float(photons @ nm) / self.resolution
-        if not _SAMPLING[0] <= width <= _SAMPLING[1]:
+        low, high = _SAMPLING_BOUNDS
+        if not low <= width <= high:
             raise ValueError(
-                f"lambda / D is {width:.3g} pixels, outside {_SAMPLING[0]:g} to {_SAMPLING[1]:g}: "
+                f"lambda / D is {width:.3g} pixels, outside {low:g} to {high:g}: "
                 "check that the diameter is in metres, the scale in arcseconds and the wavelengths "
                 "in nm. If they are, diffraction does not shape this PSF: fit without optics"
             )
@@ -276,9 +277,9 @@ def _band(wavelengths: Any, weights: ArrayLike | None) -> tuple[np.ndarray, np.n
 
 def _pupil(pupil: ArrayLike) -> np.ndarray:
     image = np.array(pupil, dtype=float)
-    if image.ndim != 2 or image.shape[0] != image.shape[1] or len(image) < _FEWEST_SAMPLES:
+    if image.ndim != 2 or image.shape[0] != image.shape[1] or len(image) < _MIN_PUPIL_SAMPLES:
         raise ValueError(
-            f"pupil must be a square image of at least {_FEWEST_SAMPLES} samples a side, not of "
+            f"pupil must be a square image of at least {_MIN_PUPIL_SAMPLES} samples a side, not of "
             f"shape {image.shape}"
         )
     if not (np.isfinite(image).all() and image.min() >= 0 and image.max() > 0):

@@ -12,7 +12,7 @@ from scipy.interpolate import make_interp_spline
 from ..numerics.sampling import lanczos
 from .products.drawing import FinePSF
 
-_REACH = 8  # input pixels from an output pixel; a spline's weights are 1e-4 there
+_KERNEL_RADIUS = 8  # input pixels from an output pixel; a spline's weights are 1e-4 there
 
 
 def _cubic_spline(lags: np.ndarray) -> np.ndarray:
@@ -59,7 +59,9 @@ class Resampling:
         The weights sum to 1, or to 0 for an output pixel that small drops miss altogether.
         """
         by_area = self.method == "area"
-        reach = int(np.ceil(np.abs(self.jacobian).sum(1).max() / 2)) + 1 if by_area else _REACH
+        reach = (
+            int(np.ceil(np.abs(self.jacobian).sum(1).max() / 2)) + 1 if by_area else _KERNEL_RADIUS
+        )
         lags = (np.round(centres) - centres)[..., None] + np.arange(-reach, reach + 1)
         if by_area:
             pairs = np.stack(np.broadcast_arrays(lags[:, 0, None, :], lags[:, 1, :, None]), -1)

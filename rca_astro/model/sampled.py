@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .field import PSFField
 
 MAX_VALUES = 2**29  # of all images together: 2 GiB in a file
-_OVERHANG = 0.1  # of an image's side: no star that was used lies so far beyond it
+_MAX_STAR_OVERHANG = 0.1  # of an image's side: no star that was used lies so far beyond it
 
 
 def require_scalars(**values: Any) -> None:
@@ -60,7 +60,7 @@ def fitted_shape(field: PSFField) -> tuple[int, int] | None:
     stars = field.stars
     if {"x", "y", "used"} <= set(stars.colnames):
         used = np.c_[stars["y"], stars["x"]][stars["used"]]
-        if np.any(used > np.multiply(shape, 1 + _OVERHANG)):
+        if np.any(used > np.multiply(shape, 1 + _MAX_STAR_OVERHANG)):
             return None
     return shape[0], shape[1]
 

@@ -16,7 +16,7 @@ from ..exceptions import RCAWarning
 if TYPE_CHECKING:
     from .field import PSFField
 
-_LATTICE = 8  # points to a pixel
+_POINTS_PER_PIXEL = 8  # points to a pixel
 _POSITION_NAMES = ("{}_init", "{}", "{}_0", "{}_centroid", "{}centroid", "{}_fit")
 
 
@@ -90,7 +90,7 @@ class SourceList:
         self._tree = KDTree(positions[placed])
         # KDTree answers "none in reach" with one index past the end.
         self._values = np.vstack([values[placed], np.full(len(names), np.nan)])
-        self._radius = radius + 1 / _LATTICE
+        self._radius = radius + 1 / _POINTS_PER_PIXEL
         self._recent: dict[tuple[int, int], list[float | None]] = {}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> SourceList:
@@ -99,9 +99,9 @@ class SourceList:
     def lookup(self, x: float, y: float) -> list[float | None]:
         """Each coordinate of the source at (x, y), or None where the list gives none."""
         # A fit asks at almost one place many times, so answers are kept on a fine lattice.
-        key = round(x * _LATTICE), round(y * _LATTICE)
+        key = round(x * _POINTS_PER_PIXEL), round(y * _POINTS_PER_PIXEL)
         if (found := self._recent.get(key)) is None:
-            place = key[0] / _LATTICE, key[1] / _LATTICE
+            place = key[0] / _POINTS_PER_PIXEL, key[1] / _POINTS_PER_PIXEL
             row = self._values[self._tree.query(place, distance_upper_bound=self._radius)[1]]
             found = [value if math.isfinite(value) else None for value in row.tolist()]
             if len(self._recent) > 1000:

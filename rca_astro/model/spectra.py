@@ -22,10 +22,10 @@ SEDLike: TypeAlias = (
     "tuple[ArrayLike, ArrayLike] | tuple[galsim.SED | Sequence[galsim.SED], galsim.Bandpass]"
 )
 
-_PLAUSIBLE = (50.0, 1e6)  # nm; below it, the numbers are surely microns or metres
+_WAVELENGTH_BOUNDS = (50.0, 1e6)  # nm; below it, the numbers are surely microns or metres
 _BAND_NODES = 65  # across a GalSim bandpass
 _BAND_TAIL = 5e-4  # share of a bandpass at each end that is folded into the rest
-_STRAY_LIGHT = 0.01  # share of a spectrum that may lie outside the model's band
+_MAX_OUT_OF_BAND = 0.01  # share of a spectrum that may lie outside the model's band
 
 
 def as_wavelengths(wavelengths: ArrayLike) -> np.ndarray:
@@ -38,7 +38,7 @@ def as_wavelengths(wavelengths: ArrayLike) -> np.ndarray:
         raise ValueError(f"wavelengths must be numbers in nm, or lengths: {error}") from None
     if nm.ndim != 1 or not nm.size:
         raise ValueError(f"wavelengths must be one row of numbers, not of shape {nm.shape}")
-    if (wrong := nm[~((nm >= _PLAUSIBLE[0]) & (nm <= _PLAUSIBLE[1]))]).size:
+    if (wrong := nm[~((nm >= _WAVELENGTH_BOUNDS[0]) & (nm <= _WAVELENGTH_BOUNDS[1]))]).size:
         raise ValueError(
             f"a wavelength of {wrong[0]:g} nm is not plausible: give nanometres, or a Quantity"
         )
@@ -172,7 +172,7 @@ class Spectra:
             as_sed(sed)
         low, high = self.wavelengths[[0, -1]]
         stray = np.abs(photons[..., (nm < 0.995 * low) | (nm > 1.005 * high)]).sum(-1)
-        if np.any(stray > _STRAY_LIGHT):
+        if np.any(stray > _MAX_OUT_OF_BAND):
             raise ValueError(
                 f"{np.nanmax(stray):.0%} of the spectrum's photons lie outside this model's band, "
                 f"{low:.0f} to {high:.0f} nm: give those detected, with the filter applied"

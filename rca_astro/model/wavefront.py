@@ -17,7 +17,7 @@ _NAMES = (
     "focus", "oblique astigmatism", "vertical astigmatism", "vertical coma", "horizontal coma",
     "vertical trefoil", "oblique trefoil", "spherical",
 )  # fmt: skip
-_DECISIVE = 10.0  # log odds
+_MIN_SIGN_ODDS = 10.0  # log odds
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +80,7 @@ class Wavefront:
             "Changing the sign of all the even terms (focus, astigmatism, spherical and so on) "
             "gives a twin wavefront, which only an asymmetric pupil tells apart."
         )
-        if self.sign_odds > _DECISIVE:
+        if self.sign_odds > _MIN_SIGN_ODDS:
             return f"{twin} The stars favour this one, provided that the pupil is not upside down."
         return f"{twin} These stars do not: either sign may be the true one."
 

@@ -12,7 +12,7 @@ from .arrays import flush_to_zero, read_only
 
 Kernel = Callable[[np.ndarray], np.ndarray]
 LANCZOS_ORDER = 8  # shorter kernels lose accuracy at oversampling 2
-_FLAT_REACH = 20  # samples; long enough to be flat to 1e-5 over the band in use
+_FLAT_KERNEL_RADIUS = 20  # samples; long enough to be flat to 1e-5 over the band in use
 
 
 def lanczos(t: np.ndarray, order: int = LANCZOS_ORDER) -> np.ndarray:
@@ -27,7 +27,7 @@ def lanczos_matrix(positions: np.ndarray, samples: int, order: int = LANCZOS_ORD
 
 def flat_kernel(t: np.ndarray) -> np.ndarray:
     """A longer kernel for fitting: Lanczos' ripple of 1e-4 would show in deep data."""
-    window = np.cos(np.pi / 2 / _FLAT_REACH * t) * (np.abs(t) < _FLAT_REACH)
+    window = np.cos(np.pi / 2 / _FLAT_KERNEL_RADIUS * t) * (np.abs(t) < _FLAT_KERNEL_RADIUS)
     return flush_to_zero(np.sinc(t) * window * window * window)
 
 

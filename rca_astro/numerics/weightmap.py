@@ -11,7 +11,7 @@ import numpy as np
 from .arrays import freeze_arrays
 from .parallel import blocks
 
-_LEAST_EXPONENT = -100.0  # along one axis: as good as zero; numbers that underflow are slow
+_MIN_EXPONENT = -100.0  # along one axis: as good as zero; numbers that underflow are slow
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]  # distinct centres, their sharpness, each bump's
 
@@ -29,7 +29,7 @@ def _products(points: np.ndarray, axes: list[Axis]) -> np.ndarray:
     def along(at: np.ndarray, axis: Axis) -> np.ndarray:
         centres, sharpness, which = axis
         exponent = -0.5 * ((at - centres[:, None]) * sharpness[:, None]) ** 2
-        return np.exp(np.maximum(exponent, _LEAST_EXPONENT))[which]
+        return np.exp(np.maximum(exponent, _MIN_EXPONENT))[which]
 
     return reduce(imul, map(along, points.T, axes))
 

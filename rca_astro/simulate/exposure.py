@@ -25,9 +25,9 @@ from .stamps import draw_companions, draw_spectra, generator, power_law
 from .telescope import Telescope
 
 _TRUTH_GRID = 5  # true PSFs along each side of a detector, in the truth file
-_BLOCK = 200  # sources drawn at once
-_WINGS_REACH = 256  # pixels
-_FAINTEST_WING = 0.01  # electrons in a pixel
+_SOURCES_PER_BLOCK = 200  # sources drawn at once
+_WING_RADIUS = 256  # pixels
+_MIN_WING_ELECTRONS = 0.01  # electrons in a pixel
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -245,12 +245,12 @@ def _stamp_reach(telescope: Telescope) -> int:
 def _add_wings(image: np.ndarray, telescope: Telescope, sources: Table) -> None:
     """Add the light beyond each source's stamp, as far as it matters."""
     (ny, nx), inner = image.shape, _stamp_reach(telescope)
-    half = max(min(_WINGS_REACH, max(ny, nx)), inner)
+    half = max(min(_WING_RADIUS, max(ny, nx)), inner)
     far = telescope.psf(nx / 2, ny / 2, radius=half + 1, oversampling=1).astype(np.float32)
     beyond = np.maximum.accumulate(np.maximum(far.max(0), far.max(1))[: half + 1])[::-1]
     for x, y, flux in sources.iterrows("x", "y", "flux"):
         column, row = round(x), round(y)
-        if (reach := np.count_nonzero(flux * beyond > _FAINTEST_WING) - 1) <= inner:
+        if (reach := np.count_nonzero(flux * beyond > _MIN_WING_ELECTRONS) - 1) <= inner:
             continue
         around = slice(half - reach, half + reach + 3)
         light = ndimage.shift(far[around, around], (y - row, x - column), order=1)[1:-1, 1:-1]
@@ -264,8 +264,8 @@ def _draw_sources(rng: np.random.Generator, telescope: Telescope, sources: Table
     axis = np.arange(-half, half + 1)
     margin = 2 * half  # a companion may lie off the detector
     canvas = np.zeros(np.add(telescope.shape, 2 * margin), np.float32)
-    for start in progress(range(0, len(sources), _BLOCK), "Drawing sources"):
-        block = sources[start : start + _BLOCK]
+    for start in progress(range(0, len(sources), _SOURCES_PER_BLOCK), "Drawing sources"):
+        block = sources[start : start + _SOURCES_PER_BLOCK]
         x, y = np.array(block["x"]), np.array(block["y"])
         columns, rows = (np.round(a).astype(int)[:, None] + axis for a in (x, y))
         spectra = {name: block[name] for name in ("colour", "wavelength") if name in block.columns}

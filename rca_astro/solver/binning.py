@@ -9,12 +9,12 @@ from numpy import fft
 
 from .alternation import Observations
 
-_BINS_PER_FWHM = 3.6  # at least: the band that the fit considers then stays below their Nyquist
-_FEWEST_BINS = 15  # across a stamp, so that it keeps a core, wings and sky
-_STACKED = 40  # the brightest stars, which show the finest detail there is
-_FAITHFUL = 0.45  # cycles per bin up to which the sampling kernel is faithful
-_NEGLIGIBLE = 2e-3  # share of the PSF, in rms, that may lie beyond
-_SIGNIFICANT = 4.0  # sigmas at which more than that is believed
+_MIN_BINS_PER_FWHM = 3.6  # at least: the band that the fit considers then stays below their Nyquist
+_MIN_BINS = 15  # across a stamp, so that it keeps a core, wings and sky
+_N_STACKED_STARS = 40  # the brightest stars, which show the finest detail there is
+_MAX_FREQUENCY = 0.45  # cycles per bin up to which the sampling kernel is faithful
+_MAX_LOST_RMS = 2e-3  # share of the PSF, in rms, that may lie beyond
+_LOSS_SIGMAS = 4.0  # sigmas at which more than that is believed
 
 
 def bin_size(stars: Observations) -> int:
@@ -22,16 +22,16 @@ def bin_size(stars: Observations) -> int:
 
     The width alone cannot tell: a defocused star is wide, and has sharp edges.
     """
-    most = int(min(stars.fwhm / _BINS_PER_FWHM, min(stars.stamps.shape[1:]) / _FEWEST_BINS))
+    most = int(min(stars.fwhm / _MIN_BINS_PER_FWHM, min(stars.stamps.shape[1:]) / _MIN_BINS))
     if most < 2 or len(stars.stamps) < 2:
         return 1
     frequency, power = _shared_power(stars)
     for size in range(most, 1, -1):
-        lost = power[frequency > _FAITHFUL / size]
+        lost = power[frequency > _MAX_FREQUENCY / size]
         # Noise is as often negative as positive, so the negative terms give its size. Neighbouring
         # frequencies are tied by the taper, and opposite ones are equal: hence the 4.
         noise = np.sqrt(2 * 4 * np.sum(lost.clip(None, 0) ** 2))
-        if lost.sum() < _NEGLIGIBLE**2 * power.sum() + _SIGNIFICANT * noise:
+        if lost.sum() < _MAX_LOST_RMS**2 * power.sum() + _LOSS_SIGMAS * noise:
             return size
     return 1
 
@@ -41,8 +41,8 @@ def _shared_power(stars: Observations) -> tuple[np.ndarray, np.ndarray]:
 
     Noise of any spectrum, cosmic rays and masks differ between the two, and so add nothing.
     """
-    rows = np.argsort(-stars.flux, kind="stable")[:_STACKED]
-    stamps, _ = _bridged(stars.stamps[rows], stars.sky_variance[rows])
+    rows = np.argsort(-stars.flux, kind="stable")[:_N_STACKED_STARS]
+    stamps, _ = _interpolate_masked(stars.stamps[rows], stars.sky_variance[rows])
     ny, nx = stamps.shape[1:]
     taper = np.outer(np.hanning(ny), np.hanning(nx))  # a stamp's own edge is no detail
     fy, fx = fft.fftfreq(ny)[:, None], fft.fftfreq(nx)
@@ -52,7 +52,7 @@ def _shared_power(stars: Observations) -> tuple[np.ndarray, np.ndarray]:
     return np.hypot(fx, fy), (stacks[0] * stacks[1].conj()).real
 
 
-def _bridged(stamps: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _interpolate_masked(stamps: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Masked pixels that lie between two good ones, interpolated: each would cost a whole bin."""
     stamps, variance = stamps.copy(), variance.copy()
     for values, noise in ((stamps, variance), (stamps.mT, variance.mT)):
@@ -72,7 +72,7 @@ def binned(stars: Observations, size: int) -> Observations:
     def summed(images: np.ndarray) -> np.ndarray:
         return images[:, y0:y1, x0:x1].reshape(-1, bins[0], size, bins[1], size).sum(2).sum(-1)
 
-    stamps, variance = map(summed, _bridged(stars.stamps, stars.sky_variance))
+    stamps, variance = map(summed, _interpolate_masked(stars.stamps, stars.sky_variance))
     middle = first + bins // 2 * size + (size - 1) / 2 - shape // 2  # of the middle bin
     return replace(
         stars,

@@ -13,11 +13,12 @@ from ..stars.flags import StarFlag, usable
 from . import first_guess
 from .alternation import Observations
 
-_FAINTEST = 4.0  # signal-to-noise ratio; below it, a star's own position is not measurable
-_LEAST_CORE = 0.4  # share of the core's light that falls on usable pixels
-_MOST_MASKED = 0.9  # share of a stamp; with more, not even its noise can be measured
-_LEAST_NOISE = 1e-6  # of the peak, about float32's precision: noiseless stamps still need a scale
-_LARGEST_SIGMA = 1e15  # its square still fits a float32
+_MIN_SNR = 4.0  # signal-to-noise ratio; below it, a star's own position is not measurable
+_MIN_CORE_FRACTION = 0.4  # share of the core's light that falls on usable pixels
+_MAX_MASKED_FRACTION = 0.9  # share of a stamp; with more, not even its noise can be measured
+#: Relative to the peak, about float32's precision: noiseless stamps still need a scale.
+_MIN_RELATIVE_NOISE = 1e-6
+_MAX_SIGMA = 1e15  # its square still fits a float32
 _CENTROID_WINDOW = 1.8  # sigma in pixels; a narrower one is biased by the sub-pixel phase
 
 
@@ -38,19 +39,19 @@ class FirstEstimates:
 def _noise(stars: Stars, good: np.ndarray) -> tuple[float, np.ndarray]:
     """A typical pixel's noise among the `good` stars, and every pixel's variance in that unit."""
     if stars.error is None:
-        least = _LEAST_NOISE * float(np.median(np.abs(stars.stamps[good]).max((1, 2))))
+        least = _MIN_RELATIVE_NOISE * float(np.median(np.abs(stars.stamps[good]).max((1, 2))))
         unit = max(first_guess.border_noise(stars.stamps[good], stars.mask[good]), least) or 1.0
         return unit, np.where(stars.mask, np.float32(np.inf), np.float32(1))
     quietest = np.where(stars.mask, np.inf, stars.error).min((1, 2))[good]
     unit = float(np.median(quietest[np.isfinite(quietest)])) if min(quietest) < np.inf else 1.0
-    sigma = np.minimum(stars.error / unit, _LARGEST_SIGMA)
+    sigma = np.minimum(stars.error / unit, _MAX_SIGMA)
     return unit, np.where(stars.mask, np.inf, sigma**2).astype(np.float32)
 
 
 def first_estimates(stars: Stars, fwhm: float | None = None) -> FirstEstimates:
     """Measure the noise, the width unless it is given, and each star's centroid and flux."""
     flags = np.array(stars.flags)
-    flags[stars.mask.mean((1, 2)) > _MOST_MASKED] |= StarFlag.MASKED
+    flags[stars.mask.mean((1, 2)) > _MAX_MASKED_FRACTION] |= StarFlag.MASKED
     good = usable(flags) if usable(flags).any() else np.ones(len(stars), bool)
     unit, variance = _noise(stars, good)
     stamps = (stars.stamps / unit).astype(np.float32)
@@ -70,7 +71,7 @@ def first_estimates(stars: Stars, fwhm: float | None = None) -> FirstEstimates:
     window, reach = max(_CENTROID_WINDOW, fwhm / 2), first_guess.position_reach(fwhm)
 
     def measure(part: slice) -> np.ndarray:
-        whole = first_guess.patched(stamps[part], stars.mask[part])
+        whole = first_guess.fill_masked(stamps[part], stars.mask[part])
         offsets = first_guess.centroids(whole, start[part], window, reach)
         light = first_guess.gaussian_flux(stamps[part], variance[part], offsets, fwhm)
         return np.column_stack([offsets, *light])
@@ -79,8 +80,8 @@ def first_estimates(stars: Stars, fwhm: float | None = None) -> FirstEstimates:
         measured = np.concatenate(list(mapper(measure, blocks(len(stars), stamps[0].size))))
     offsets, (flux, error, core) = measured[:, :2], measured[:, 2:].T
     unflagged = usable(flags)
-    flags[unflagged & (core < _LEAST_CORE)] |= StarFlag.MASKED
-    flags[unflagged & (core >= _LEAST_CORE) & ~(flux > _FAINTEST * error)] |= StarFlag.FAINT
+    flags[unflagged & (core < _MIN_CORE_FRACTION)] |= StarFlag.MASKED
+    flags[unflagged & (core >= _MIN_CORE_FRACTION) & ~(flux > _MIN_SNR * error)] |= StarFlag.FAINT
     return FirstEstimates(unit, stamps, variance, inverse_gain, offsets, flux, fwhm, flags)
 
 

@@ -7,23 +7,23 @@ from astropy.stats import mad_std
 
 from ..conventions import FWHM_PER_SIGMA
 
-_SAMPLE = 500  # stars enough for any figure that they all share
-_LEAST_REACH = 1.5  # pixels: a listed position may be rounded, or off by one
+_N_SAMPLED_STARS = 500  # stars enough for any figure that they all share
+_MIN_ALLOWED_SHIFT = 1.5  # pixels: a listed position may be rounded, or off by one
 _CENTROID_STEPS, _CENTROID_GAIN = 8, 1.2  # a window halves each step, so it may be lengthened
-_CENTRED = 1e-3  # of the window: a shorter step is the last
+_CENTROID_TOLERANCE = 1e-3  # of the window: a shorter step is the last
 _FIRST_WINDOW, _WIDE_WINDOW = 1.5, 2.0  # sigmas in pixels; the wide one ignores sub-pixel phase
-_FIRST_REACH = 3.0  # pixels that a centroid may move before the width is known
-_TYPICAL_SIZES = 0.15, 0.85  # quantiles between which no cosmic ray or galaxy is expected
+_MAX_FIRST_SHIFT = 3.0  # pixels that a centroid may move before the width is known
+_SIZE_QUANTILES = 0.15, 0.85  # quantiles between which no cosmic ray or galaxy is expected
 _WIDTH_STEPS = 12  # each halves the error of the matched window
-_NARROWEST_WINDOW, _NARROWEST_STAR = 0.42, 0.38  # sigmas in pixels: little more than one pixel
-_MOST_DISTORTION = 0.6  # beyond it, a round window's moments no longer give the narrow axis
+_MIN_WINDOW_SIGMA, _MIN_STAR_SIGMA = 0.42, 0.38  # sigmas in pixels: little more than one pixel
+_MAX_DISTORTION = 0.6  # beyond it, a round window's moments no longer give the narrow axis
 _SKY_QUANTILE = 0.2  # of a stamp's variances: low enough to be free of the star's photons
-_LEAST_PHOTONS = 0.05  # of the sky's variance: a smooth map differs by less across a stamp
-_LEAST_EXPONENT = -30  # of a window: as good as zero, and numbers that underflow are slow
+_MIN_PHOTON_VARIANCE = 0.05  # of the sky's variance: a smooth map differs by less across a stamp
+_MIN_EXPONENT = -30  # of a window: as good as zero, and numbers that underflow are slow
 
 
 def _sample(count: int) -> slice:
-    return slice(None, None, -(-count // _SAMPLE))
+    return slice(None, None, -(-count // _N_SAMPLED_STARS))
 
 
 def pixel_axes(shape: tuple[int, ...], offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,17 +37,17 @@ def window_moments(stamps: np.ndarray, offsets: np.ndarray, sigma: float) -> np.
     powers = []
     for distances in pixel_axes(stamps.shape, offsets):
         lag = distances.astype(np.float32)
-        window = np.exp(np.maximum(lag * lag * np.float32(-0.5 / sigma**2), _LEAST_EXPONENT))
+        window = np.exp(np.maximum(lag * lag * np.float32(-0.5 / sigma**2), _MIN_EXPONENT))
         powers.append(np.stack([window, window * lag, window * lag * lag], 1))
     return (powers[1] @ stamps @ powers[0].mT).astype(float)
 
 
 def position_reach(fwhm: float) -> float:
     """How many pixels a star may be moved from its first position before it counts as lost."""
-    return max(_LEAST_REACH, fwhm / 2)
+    return max(_MIN_ALLOWED_SHIFT, fwhm / 2)
 
 
-def patched(stamps: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def fill_masked(stamps: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The stamps, with each masked pixel set to the mean of the good ones beside it."""
     inner = np.zeros_like(mask)
     inner[:, 1:-1, 1:-1] = mask[:, 1:-1, 1:-1]
@@ -67,7 +67,7 @@ def centroids(stamps: np.ndarray, start: np.ndarray, sigma: float, reach: float)
         light = moments[:, :1, 0]
         step = np.c_[moments[:, 0, 1], moments[:, 1, 0]] / np.where(light > 0, light, np.inf)
         offsets[rows] += np.clip(_CENTROID_GAIN * step, -sigma, sigma)
-        moving = abs(step).max(1, initial=0) > _CENTRED * sigma
+        moving = abs(step).max(1, initial=0) > _CENTROID_TOLERANCE * sigma
         if not moving.any():
             break
         if not moving.all():
@@ -81,11 +81,11 @@ def measure_fwhm(stamps: np.ndarray, start: np.ndarray) -> float:
     light = window_moments(stamps, start, _WIDE_WINDOW)[:, 0, 0]
     bright = light >= np.median(light)
     stamps = stamps[bright]
-    offsets = centroids(stamps, start[bright], _FIRST_WINDOW, _FIRST_REACH)
+    offsets = centroids(stamps, start[bright], _FIRST_WINDOW, _MAX_FIRST_SHIFT)
     wide = window_moments(stamps, offsets, _WIDE_WINDOW)
     size = (wide[:, 0, 2] + wide[:, 2, 0]) / np.maximum(wide[:, 0, 0], 1e-30)
-    low = np.quantile(size, _TYPICAL_SIZES[0], method="lower")
-    high = np.quantile(size, _TYPICAL_SIZES[1], method="higher")
+    low = np.quantile(size, _SIZE_QUANTILES[0], method="lower")
+    high = np.quantile(size, _SIZE_QUANTILES[1], method="higher")
     shares = ((size >= low) & (size <= high)) / np.maximum(wide[:, 0, 0], 1e-30)
     sigma, largest = _FIRST_WINDOW, min(stamps.shape[1:]) / 4
     for _ in range(_WIDTH_STEPS):
@@ -93,12 +93,12 @@ def measure_fwhm(stamps: np.ndarray, start: np.ndarray) -> float:
         moments = np.tensordot(shares, window_moments(stamps, offsets, sigma), 1)
         trace = max(moments[0, 2] + moments[2, 0], 1e-30)
         sigma = float(
-            np.clip(np.sqrt(trace / max(moments[0, 0], 1e-30)), _NARROWEST_WINDOW, largest)
+            np.clip(np.sqrt(trace / max(moments[0, 0], 1e-30)), _MIN_WINDOW_SIGMA, largest)
         )
     # A round window shows about half of the distortion
     distortion = 2 * np.hypot(moments[0, 2] - moments[2, 0], 2 * moments[1, 1]) / trace
-    narrow = sigma * np.sqrt(1 - min(distortion, _MOST_DISTORTION))
-    return float(max(narrow, _NARROWEST_STAR) * FWHM_PER_SIGMA)
+    narrow = sigma * np.sqrt(1 - min(distortion, _MAX_DISTORTION))
+    return float(max(narrow, _MIN_STAR_SIGMA) * FWHM_PER_SIGMA)
 
 
 def border_noise(stamps: np.ndarray, mask: np.ndarray) -> float:
@@ -126,7 +126,7 @@ def photon_slope(stamps: np.ndarray, variance: np.ndarray) -> float:
     sky = _sky_variance(variance)
     known = np.isfinite(variance[rows, peak]) & (values[rows, peak] > 0)
     excess = variance[rows, peak][known] - sky[known]
-    if not np.any(excess > _LEAST_PHOTONS * sky[known]):
+    if not np.any(excess > _MIN_PHOTON_VARIANCE * sky[known]):
         return 0.0
     return max(float(np.median(excess / values[rows, peak][known])), 0.0)
 

@@ -16,22 +16,23 @@ from scipy import sparse
 from ..numerics.weightmap import WeightMap, region_of
 
 #: Spatial scales as fractions of the field, each with the weakest harmonic that it keeps.
-_SPATIAL = (
+_SPATIAL_SCALES = (
     (1.6, 1e-9), (0.7, 1e-8), (0.38, 1e-6), (0.24, 1e-4),
     (0.16, 3e-4), (0.11, 1e-3), (0.075, 3e-3), (0.05, 1e-2),
 )  # fmt: skip
-_MARGIN = 0.25  # of the stars' range: beyond it, weights stay as they are
-_FINEST = 1.5  # star spacings: the stars cannot follow a graph of a smaller scale
+_EXTRAPOLATION_MARGIN = 0.25  # of the stars' range: beyond it, weights stay as they are
+_MIN_GRAPH_SCALE = 1.5  # star spacings: the stars cannot follow a graph of a smaller scale
 _USUAL_SCALE = 0.7  # of the field: aberrations vary about this slowly
-_STRAIGHT = 300.0  # spreads of a coordinate: the width of the bumps that stand for a line in it
+#: The width of the bumps that stand for a line in a coordinate, in units of its spread.
+_LINEAR_BUMP_WIDTH = 300.0
 _LABEL_SCALE = 0.1  # labels are whole numbers, so at this scale no two are linked
 #: For a further coordinate: scales as fractions of its range, with their expected log variances
-_ALONE = (1.0, 0.0), (0.25, -5.0), (0.06, -9.0)
+_COORDINATE_SCALES = (1.0, 0.0), (0.25, -5.0), (0.06, -9.0)
 #: and spatial scales on which its effect may vary, likewise.
-_WITH_POSITION = (_USUAL_SCALE, -2.0), (0.3, -6.0)
+_JOINT_SCALES = (_USUAL_SCALE, -2.0), (0.3, -6.0)
 _STEP_LEVEL = -1.0  # expected log variance of the steps between detectors, or regions of a mosaic
-_RASTER = 512  # cells across the bounds: a seam is placed to 0.3% of the field
-_MOST_PATCHES = 100  # of an exposure map, which leaves labels for the seams that stars show
+_RASTER_SIZE = 512  # cells across the bounds: a seam is placed to 0.3% of the field
+_MAX_PATCHES = 100  # of an exposure map, which leaves labels for the seams that stars show
 _POOL_WIDTH = 0.5  # of the finest graph's scale: harmonics hardly change across such a pool
 
 
@@ -86,9 +87,9 @@ def _times_axis(graph: Graph, points: np.ndarray, axis: int, expected: float) ->
     """The harmonics of `graph`, each times one coordinate in units of its spread about its mean."""
     middle, spread = points[:, axis].mean(), points[:, axis].std()
     # The difference of two bumps this far apart is a straight line between them
-    along, reach = np.eye(points.shape[1])[axis], _STRAIGHT * spread
+    along, reach = np.eye(points.shape[1])[axis], _LINEAR_BUMP_WIDTH * spread
     centres = np.concatenate([graph.centres + along * (middle + side * reach) for side in (1, -1)])
-    extension = np.r_[graph.extension, -graph.extension] * _STRAIGHT * np.exp(0.5) / 2
+    extension = np.r_[graph.extension, -graph.extension] * _LINEAR_BUMP_WIDTH * np.exp(0.5) / 2
     harmonics = graph.harmonics * (points[:, axis, None] - middle) / spread
     return Graph(centres, graph.sharpness + along / reach, extension, harmonics, expected)
 
@@ -109,8 +110,8 @@ def _graphs(points: np.ndarray, labels: tuple[int, ...], linear: tuple[int, ...]
 
     graphs = [
         _graph(points, plane(scale, cut), cut, _expected_level(scale))
-        for scale, cut in _SPATIAL
-        if field > 0 and scale * np.sqrt(len(points)) > _FINEST
+        for scale, cut in _SPATIAL_SCALES
+        if field > 0 and scale * np.sqrt(len(points)) > _MIN_GRAPH_SCALE
     ]
     for axis in (np.flatnonzero(span[2:] > 0) + 2).tolist():
         if axis in labels:
@@ -124,14 +125,14 @@ def _graphs(points: np.ndarray, labels: tuple[int, ...], linear: tuple[int, ...]
         if axis in linear:
             origin, one = np.zeros((1, points.shape[1])), np.ones((len(points), 1))
             graphs.append(_times_axis(Graph(origin, origin[0], one[:1], one, 0), points, axis, 0))
-            for scale, expected in _WITH_POSITION if field > 0 else ():
+            for scale, expected in _JOINT_SCALES if field > 0 else ():
                 across = _graph(points, plane(scale, 1e-4), 1e-4, expected)
                 graphs.append(_times_axis(across, points, axis, expected - 2))
             continue
-        for scale, expected in _ALONE:
+        for scale, expected in _COORDINATE_SCALES:
             line = {axis: along(axis, scale * span[axis], 1e-5)}
             graphs.append(_graph(points, line, 1e-5, expected))
-        for scale, expected in _WITH_POSITION:
+        for scale, expected in _JOINT_SCALES:
             both = plane(scale, 1e-4) | {axis: along(axis, span[axis], 1e-4)}
             graphs.append(_graph(points, both, 1e-4, expected))
     return graphs
@@ -148,15 +149,18 @@ class Dictionary:
         self, points: np.ndarray, labels: tuple[int, ...] = (), linear: tuple[int, ...] = ()
     ) -> None:
         self.points, self.graphs = points, _graphs(points, labels, linear)
-        self._may_pool = (
-            not linear
-        )  # neighbours differ in such a coordinate, and that shows its slope
+        self._may_pool = not linear  # neighbours differ in such a coordinate, which shows its slope
         self.regions: np.ndarray | None = None  # a raster of labels that spans the bounds
         self.region, self.region_count = np.zeros(len(points), int), 1
         span = np.ptp(points, axis=0)
         span[:2] = span[:2].max()
         span[list(labels)] = 1e30
-        self.bounds = np.array([points.min(0) - _MARGIN * span, points.max(0) + _MARGIN * span])
+        self.bounds = np.array(
+            [
+                points.min(0) - _EXTRAPOLATION_MARGIN * span,
+                points.max(0) + _EXTRAPOLATION_MARGIN * span,
+            ]
+        )
         self._assemble()
 
     def _assemble(self) -> None:
@@ -205,8 +209,8 @@ class Dictionary:
     def raster(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The labels of the regions on their raster, and the x and y of its cells."""
         low, high = self.bounds[:, :2]
-        x, y = (low + (high - low) * (np.arange(_RASTER)[:, None] + 0.5) / _RASTER).T
-        blank = np.zeros((_RASTER, _RASTER), int)
+        x, y = (low + (high - low) * (np.arange(_RASTER_SIZE)[:, None] + 0.5) / _RASTER_SIZE).T
+        blank = np.zeros((_RASTER_SIZE, _RASTER_SIZE), int)
         return blank if self.regions is None else self.regions, x, y[:, None]
 
     def with_regions(self, regions: np.ndarray) -> Dictionary:
@@ -234,7 +238,7 @@ class Dictionary:
         regions = labels[row, column]
         # The fullest patches get a step each; any others, and those with no star, share one
         names, counts = np.unique(region_of(self.points, regions, self.bounds), return_counts=True)
-        kept = names[np.argsort(-counts, kind="stable")[:_MOST_PATCHES]]
+        kept = names[np.argsort(-counts, kind="stable")[:_MAX_PATCHES]]
         if len(kept) < 2:
             return self
         found = regions[..., None] == kept

@@ -7,7 +7,7 @@ import numpy as np
 from ..numerics.arrays import centred_indices
 
 _MOMENT_STEPS = 30  # each halves the error of the adaptive width
-_LEAST_VARIANCE = 0.2  # of the window, in samples squared: a narrower one sees a single sample
+_MIN_WINDOW_VARIANCE = 0.2  # of the window, in samples squared: a narrower one sees a single sample
 
 
 def shape_gradients(psf: np.ndarray, sigma: float) -> np.ndarray:
@@ -21,7 +21,7 @@ def shape_gradients(psf: np.ndarray, sigma: float) -> np.ndarray:
     for _ in range(_MOMENT_STEPS):
         light = psf * np.exp(-0.5 * squares / variance)
         variance = np.clip(
-            np.sum(light * squares) / light.sum(), _LEAST_VARIANCE, len(psf) ** 2 / 16
+            np.sum(light * squares) / light.sum(), _MIN_WINDOW_VARIANCE, len(psf) ** 2 / 16
         )
     # Adaptive moments make these weighted sums vanish; differentiate that condition
     rho, window = squares / variance, np.exp(-0.5 * squares / variance)

@@ -16,22 +16,22 @@ from ..numerics.arrays import central, centred_indices
 from ..numerics.parallel import Mapper, blocks
 from ..numerics.sampling import Sampler, psf_shape
 from .alternation import Observations
-from .noise import Noise, pixel_trust
+from .noise import Noise, robust_pixel_weights
 
-_CORE_PIXELS, _CORE_WIDTHS = 45, 12  # the core's side is at least this, and so many FWHM
-_WORTHWHILE = 1.2  # a stamp less than this much wider than the core is fitted whole
-_BLEND = 4.0  # pixels over which the core gives way to the outskirts
-_STACKED = 300  # the brightest stars; wings are measured in proportion to the flux squared
+_MIN_CORE_PIXELS, _MIN_CORE_FWHM = 45, 12  # the core's side is at least this, and so many FWHM
+_MIN_STAMP_TO_CORE = 1.2  # a stamp less than this much wider than the core is fitted whole
+_BLEND_WIDTH = 4.0  # pixels over which the core gives way to the outskirts
+_N_STACKED_STARS = 300  # the brightest stars; wings are measured in proportion to the flux squared
 _PASSES = 4  # each sharpens what the last one's interpolation blurred, and sheds more outliers
 _RING_RATIO = 1.15  # between the radii at which the round profile is measured
 _SCALES = (0.0, 1.0, 2.0, 4.0, 8.0)  # sigmas in pixels of the blurs that split the rest
-_DETECTED = 2.5  # local power over that of the noise, from which a feature is kept
+_MIN_POWER_RATIO = 2.5  # local power over that of the noise, from which a feature is kept
 
 
 def cores(stars: Observations) -> Observations:
     """The stars cut to the part that components describe; `stars` itself, if that is all."""
-    side = int(max(_CORE_PIXELS, _CORE_WIDTHS * stars.fwhm)) | 1
-    if max(stars.stamps.shape[1:]) <= _WORTHWHILE * side:
+    side = int(max(_MIN_CORE_PIXELS, _MIN_CORE_FWHM * stars.fwhm)) | 1
+    if max(stars.stamps.shape[1:]) <= _MIN_STAMP_TO_CORE * side:
         return stars
     shape = tuple(min(n, side) for n in stars.stamps.shape[1:])
     return replace(
@@ -70,9 +70,9 @@ def stack_outskirts(
     shape = psf_shape(stars.stamps.shape[1:], factor)
     y, x = centred_indices(shape) / factor
     radius, edge = np.hypot(x, y), max(core.shape) // 2 / factor
-    core_share = np.sin(np.pi / 2 * np.clip((edge - radius) / _BLEND, 0, 1)) ** 2
-    inside = Outskirts(np.zeros(shape), radius < edge - _BLEND)
-    brightest = np.argsort(-trust * stars.flux**2, kind="stable")[:_STACKED]
+    core_share = np.sin(np.pi / 2 * np.clip((edge - radius) / _BLEND_WIDTH, 0, 1)) ** 2
+    inside = Outskirts(np.zeros(shape), radius < edge - _BLEND_WIDTH)
+    brightest = np.argsort(-trust * stars.flux**2, kind="stable")[:_N_STACKED_STARS]
     parts = [brightest[part] for part in blocks(len(brightest), radius.size)]
 
     # Start from the r^-3 wings of diffraction, at the level of the core's rim
@@ -84,7 +84,7 @@ def stack_outskirts(
         stack = partial(_stack, stars, trust, noise, psf, factor)
         pull, weight = reduce(np.add, mapper(stack, parts))
         weight = np.maximum(weight, 1e-6 * np.median(weight) + 1e-30)
-        light = _denoised(psf + pull / weight, weight, radius, edge - 2 * _BLEND, factor)
+        light = _denoised(psf + pull / weight, weight, radius, edge - 2 * _BLEND_WIDTH, factor)
     return Outskirts(light, core_share)
 
 
@@ -103,7 +103,9 @@ def _stack(
     terms = stars.sky_variance[rows], stars.inverse_gain[rows, None, None], model.clip(0)
     residual = stars.stamps[rows] - model
     weight = trust[rows, None, None] / noise.for_fitting(*terms)
-    weight *= pixel_trust(residual / np.sqrt(noise.for_judging(*terms)), noise.correlation)
+    weight *= robust_pixel_weights(
+        residual / np.sqrt(noise.for_clipping(*terms)), noise.correlation
+    )
     # Linear interpolation keeps every weight positive, whatever the stars' sub-pixel phases
     spread = Sampler.at(*grids, lambda t: np.maximum(1 - np.abs(t) / factor, 0))
     sums = weight * flux * residual, weight * flux**2
@@ -134,5 +136,5 @@ def _denoised(
     noises = np.sum(details(np.outer(tent, tent)) ** 2, (1, 2)) / factor**2
     for detail, noise, scale in zip(details(rest), noises, _SCALES[1:], strict=True):
         power = ndimage.gaussian_filter(detail**2 * weight, 1.5 * scale * factor) / noise
-        result += detail * (1 - (_DETECTED / np.maximum(power, _DETECTED)) ** 2)
+        result += detail * (1 - (_MIN_POWER_RATIO / np.maximum(power, _MIN_POWER_RATIO)) ** 2)
     return result

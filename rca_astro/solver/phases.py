@@ -6,17 +6,18 @@ import numpy as np
 from numpy import fft
 from scipy.spatial import KDTree
 
-_SHARP_SNR = 30.0  # a fainter star's phase is too uncertain to count in full
+_HALF_WEIGHT_SNR = 30.0  # a fainter star's phase is too uncertain to count in full
 #: A mix of aliases is told apart only if the phases give it this share of what evenly spread
 #: ones would. Less than that comes from errors in the positions, which are fitted too.
-_LEAST_SHARE = 0.05
-_FREQUENCIES = 8  # along each axis of the pixels' own band, at which the aliases are compared
-_ALIASES = 2  # on each side: further ones lie beyond the band of any PSF
-_RIVALS, _WEAKEST = 4, 0.1  # compared: the strongest aliases, and all with this share of the first
-_NEIGHBOURS = 8  # stars so close that the weights cannot tell them apart
-_GRID_LIMIT = 0.4  # cycles a sample: the top fifth of a grid's frequencies
-_AT_THE_LIMIT = 0.015  # of the PSF, in rms; with more there, as much again may lie beyond
-_SERIOUS = 0.03  # of the PSF, in rms: several times the error of a good fit
+_MIN_PHASE_COVERAGE = 0.05
+_N_FREQUENCIES = 8  # along each axis of the pixels' own band, at which the aliases are compared
+_N_ALIASES = 2  # on each side: further ones lie beyond the band of any PSF
+#: Compared: the strongest aliases, and all with this share of the first.
+_MIN_ALIASES, _MIN_ALIAS_RATIO = 4, 0.1
+_N_NEIGHBOURS = 8  # stars so close that the weights cannot tell them apart
+_HIGH_FREQUENCY = 0.4  # cycles a sample: the top fifth of a grid's frequencies
+_MAX_HIGH_FREQUENCY_RMS = 0.015  # of the PSF, in rms; with more there, as much again may lie beyond
+_MAX_PHASE_ERROR = 0.03  # of the PSF, in rms: several times the error of a good fit
 
 
 def phase_error(
@@ -29,23 +30,25 @@ def phase_error(
     Pixels add up frequencies that differ by whole cycles, each turned by the star's phase. Mixes
     of them that cancel in every star are left to the prior; this is the light expected in those.
     """
-    aliases = np.indices((2 * _ALIASES + 1,) * 2).reshape(2, -1).T - _ALIASES
-    base = (np.indices((_FREQUENCIES,) * 2).reshape(2, -1).T + 0.5) / _FREQUENCIES - 0.5
+    aliases = np.indices((2 * _N_ALIASES + 1,) * 2).reshape(2, -1).T - _N_ALIASES
+    base = (np.indices((_N_FREQUENCIES,) * 2).reshape(2, -1).T + 0.5) / _N_FREQUENCIES - 0.5
     frequency = np.linalg.norm(base[:, None] + aliases, axis=-1)
     amplitude = np.sqrt(_round_power(components[0], oversampling, frequency))
 
-    say = snr**2 / (snr**2 + _SHARP_SNR**2)
+    say = snr**2 / (snr**2 + _HALF_WEIGHT_SNR**2)
     phases = _among_neighbours(xy) if len(components) > 1 else xy
     waves = np.exp(2j * np.pi * phases @ aliases.T) * np.sqrt(say / say.sum())[:, None]
     overlap, unknown = waves.conj().T @ waves, 0.0
     for strength in amplitude:
-        least = min(np.sort(strength)[-_RIVALS], _WEAKEST * strength.max())
-        rivals = np.flatnonzero((strength >= least) & (strength > 0))
-        if len(rivals) > 1:
-            shares, mixes = np.linalg.eigh(overlap[np.ix_(rivals, rivals)])
+        least = min(np.sort(strength)[-_MIN_ALIASES], _MIN_ALIAS_RATIO * strength.max())
+        candidates = np.flatnonzero((strength >= least) & (strength > 0))
+        if len(candidates) > 1:
+            shares, mixes = np.linalg.eigh(overlap[np.ix_(candidates, candidates)])
             # In units of the prior, what is measured is known, and the rest keeps its variance
-            known = np.linalg.qr(strength[rivals, None] * mixes[:, shares > _LEAST_SHARE])[0]
-            unknown += strength[rivals] ** 2 @ (1 - np.sum(np.abs(known) ** 2, 1))
+            known = np.linalg.qr(
+                strength[candidates, None] * mixes[:, shares > _MIN_PHASE_COVERAGE]
+            )[0]
+            unknown += strength[candidates] ** 2 @ (1 - np.sum(np.abs(known) ** 2, 1))
     return float(np.sqrt(max(unknown, 0) / np.sum(amplitude**2)))
 
 
@@ -55,7 +58,7 @@ def _among_neighbours(xy: np.ndarray) -> np.ndarray:
     Coma moves a fitted centre smoothly over the field. Phases that differ only from place to
     place reveal nothing, since the PSF may differ there too.
     """
-    nearest = KDTree(xy).query(xy, range(1, min(_NEIGHBOURS, len(xy)) + 1))[1]
+    nearest = KDTree(xy).query(xy, range(1, min(_N_NEIGHBOURS, len(xy)) + 1))[1]
     return xy - np.angle(np.exp(2j * np.pi * xy)[nearest].sum(1)) / (2 * np.pi)
 
 
@@ -69,7 +72,7 @@ def is_aliased(psf: np.ndarray) -> bool:
     """Whether so much of `psf` lies at the limit of its grid that it needs a finer one."""
     power = _power(psf)
     frequency = np.hypot(fft.fftfreq(psf.shape[0])[:, None], fft.fftfreq(psf.shape[1]))
-    return bool(power[frequency > _GRID_LIMIT].sum() > _AT_THE_LIMIT**2 * power.sum())
+    return bool(power[frequency > _HIGH_FREQUENCY].sum() > _MAX_HIGH_FREQUENCY_RMS**2 * power.sum())
 
 
 def _round_power(psf: np.ndarray, oversampling: int, frequency: np.ndarray) -> np.ndarray:
@@ -87,7 +90,7 @@ def _round_power(psf: np.ndarray, oversampling: int, frequency: np.ndarray) -> n
 
 def phase_doubt(error: float, count: int) -> str | None:
     """What to tell the user, if `count` stars have left a serious `phase_error`."""
-    if error < _SERIOUS:
+    if error < _MAX_PHASE_ERROR:
         return None
     return (
         f"the {count} usable stars cover too few sub-pixel phases for so undersampled a PSF, "

@@ -8,13 +8,14 @@ from scipy.linalg import lapack
 
 from .harmonics import Dictionary
 
-_NEGLIGIBLE = 0.02  # a harmonic's prior variance over its noise variance: below, it is left out
-_MOST_HARMONICS = 500  # of one component; the cost grows as their cube
-_SPREAD = 2.5  # of one component's log variances about those of all
-_LEVELS = -50, 12  # bounds of a log variance, which keep the matrices finite
-_LONGEST_STEP = 4  # in a log variance; the quadratic model of the evidence holds no further
+#: A harmonic's prior variance over its noise variance: below, it is left out.
+_MIN_SIGNAL_TO_NOISE = 0.02
+_MAX_HARMONICS = 500  # of one component; the cost grows as their cube
+_LEVEL_SPREAD = 2.5  # of one component's log variances about those of all
+_LEVEL_BOUNDS = -50, 12  # bounds of a log variance, which keep the matrices finite
+_MAX_LEVEL_STEP = 4  # in a log variance; the quadratic model of the evidence holds no further
 _DAMPING = 0.25  # share of MacKay's cautious curvature that is added, where Newton's is too bold
-_WORTHWHILE = 4e-4  # chi-square that a step must gain, for each harmonic that it refactorises
+_MIN_STEP_GAIN = 4e-4  # chi-square that a step must gain, for each harmonic that it refactorises
 
 
 class Regression:
@@ -30,8 +31,8 @@ class Regression:
         self._variance = np.r_[np.exp(levels[:-1]), 1.0][dictionary.graph_of]
         signal = self._variance * dictionary.power * self.precision.sum()
         signal[0] = np.inf  # the constant
-        strongest = np.argsort(-signal, kind="stable")[:_MOST_HARMONICS]
-        self.live = np.sort(strongest[signal[strongest] > _NEGLIGIBLE])
+        strongest = np.argsort(-signal, kind="stable")[:_MAX_HARMONICS]
+        self.live = np.sort(strongest[signal[strongest] > _MIN_SIGNAL_TO_NOISE])
 
         scaled = dictionary.pooled_harmonics[self.live]
         scaled *= np.sqrt(dictionary.pooled(self.precision))
@@ -88,11 +89,13 @@ class Regression:
         curvature[-1, -1] += own @ own
         # Far from the optimum, the step is the log of the ratio and not the ratio less one
         stretch = np.sqrt(special.exprel(np.log(energy / freedom)))
-        curvature = curvature * np.outer(stretch, stretch) + 2 / _SPREAD**2 * np.eye(len(energy))
-        slope = energy - freedom - 2 * (self.levels - centre) / _SPREAD**2
+        curvature = curvature * np.outer(stretch, stretch) + 2 / _LEVEL_SPREAD**2 * np.eye(
+            len(energy)
+        )
+        slope = energy - freedom - 2 * (self.levels - centre) / _LEVEL_SPREAD**2
         step = np.linalg.solve(curvature, slope)
-        worthwhile = step @ slope / 2 > _WORTHWHILE * len(self.live)
-        return np.clip(step, -_LONGEST_STEP, _LONGEST_STEP) * worthwhile
+        worthwhile = step @ slope / 2 > _MIN_STEP_GAIN * len(self.live)
+        return np.clip(step, -_MAX_LEVEL_STEP, _MAX_LEVEL_STEP) * worthwhile
 
     def _overlaps(self) -> np.ndarray:
         """Twice the Fisher matrix of the graphs' levels."""
@@ -123,6 +126,6 @@ def learn_levels(
         step = length * regression.level_step(measured, centre)
         if not step.any():
             break
-        levels = np.clip(regression.levels + step, *_LEVELS)
+        levels = np.clip(regression.levels + step, *_LEVEL_BOUNDS)
         regression = Regression(regression.dictionary, levels, precision)
     return regression

@@ -11,26 +11,27 @@ from scipy import ndimage
 from .harmonics import Dictionary
 from .regression import Regression, learn_levels
 
-_FEWEST_STARS = 5  # on each side: fewer could be a few odd stars, and would not place a line
-_ANGLES = 36  # of the first search; each refinement then looks between the best one's neighbours
-_REFINEMENTS, _FINER = 3, 4
-_TRIED = 4  # lines at each angle, one from each quarter of the way across
+_MIN_SIDE_STARS = 5  # on each side: fewer could be a few odd stars, and would not place a line
+_N_ANGLES = 36  # of the first search; each refinement then looks between the best one's neighbours
+_REFINEMENTS, _REFINEMENT_FACTOR = 3, 4
+_LINES_PER_ANGLE = 4  # lines at each angle, one from each quarter of the way across
 #: Twice the log evidence that a seam must add, over the log of the number of stars. Two of it pay
 #: for the choice among n^2 lines; the rest is because no real field is as smooth as its graphs.
-_COST = 6.5
-_PROMISING = 0.55  # of that cost; the best of all lines through a smooth field gains less
-_WORTH_REFINING = 0.7  # a line that is off by a few degrees keeps this much of its gain
+_SEAM_PENALTY = 6.5
+_MIN_GAIN_FRACTION = 0.55  # of that cost; the best of all lines through a smooth field gains less
+_MIN_COARSE_GAIN = 0.7  # a line that is off by a few degrees keeps this much of its gain
 #: A PSF that rolls off steeply at an edge also gains by a step, but then as much by a ramp that
 #: starts so far before the line, in shares of the field. Ramps take up to a third of a true step's.
-_RAMP_LEADS, _MOST_BY_RAMP = np.array([0.01, 0.02, 0.04, 0.08, 0.16]), 0.5
+_RAMP_LEADS, _MAX_RAMP_GAIN = np.array([0.01, 0.02, 0.04, 0.08, 0.16]), 0.5
 #: Among fewer stars, the fine graphs can mimic a step so well that no line seems promising. So
 #: seams are also sought in a field of the broadest graphs alone, so many at a time.
-_FEW_STARS, _BROAD_GRAPHS, _LOOKAHEAD = 200, 2, 3
-_OFF = -30.0  # the log variance of a graph that is left out
-_TURNS = np.radians(np.arange(-60, 60.1, 0.5))  # by which a line may be turned once it is placed
+_MAX_STIFF_STARS, _BROAD_GRAPHS, _LOOKAHEAD = 200, 2, 3
+_OMITTED_LEVEL = -30.0  # the log variance of a graph that is left out
+#: The angles by which a line may be turned once it is placed.
+_TURN_ANGLES = np.radians(np.arange(-60, 60.1, 0.5))
 _MIN_MOVE_GAIN = 2.0  # chi-square: less is no reason to move a line
-_MOST_SEAMS = 12  # in one search
-_MOST_REGIONS = 255  # their labels are bytes
+_MAX_SEAMS = 12  # in one search
+_MAX_REGIONS = 255  # their labels are bytes
 _LEARNING_STEPS = 4  # after a seam is added, the fine graphs need these to give way to it
 
 
@@ -58,7 +59,7 @@ def with_seams(
     fit: Regression, measured: np.ndarray, precision: np.ndarray, thorough: bool
 ) -> Regression:
     """`fit`, or a regression with steps at the seams that these weights demand."""
-    searches = (False, True) if thorough and len(measured) < _FEW_STARS else (False,)
+    searches = (False, True) if thorough and len(measured) < _MAX_STIFF_STARS else (False,)
     found = [
         one for stiff in searches for one in _successive_seams(fit, measured, precision, stiff)
     ]
@@ -78,14 +79,14 @@ def _successive_seams(
     measured: np.ndarray,
     precision: np.ndarray,
     stiff: bool,
-    n_angles: int = _ANGLES,
+    n_angles: int = _N_ANGLES,
 ) -> Iterator[tuple[float, Regression]]:
     """Regressions with one seam more each time, and their evidence less the seams' cost.
 
     They are judged together: one edge of a strip explains little until the other is there too.
     """
-    cost, best, since_best = _COST * np.log(len(measured)), fit.evidence(measured), 0
-    promising = 0.0 if stiff else _PROMISING * cost
+    cost, best, since_best = _SEAM_PENALTY * np.log(len(measured)), fit.evidence(measured), 0
+    promising = 0.0 if stiff else _MIN_GAIN_FRACTION * cost
     whole, seams = fit.dictionary, list[Seam]()
 
     def divided(seams: list[Seam]) -> Regression:
@@ -94,12 +95,12 @@ def _successive_seams(
 
     if stiff:
         fit = _learned(whole, fit.levels, measured, precision, stiff)
-    while len(seams) < min(_MOST_SEAMS, _MOST_REGIONS - whole.region_count):
-        seam = _best_seam(fit, measured, n_angles, _WORTH_REFINING * promising)
+    while len(seams) < min(_MAX_SEAMS, _MAX_REGIONS - whole.region_count):
+        seam = _best_seam(fit, measured, n_angles, _MIN_COARSE_GAIN * promising)
         if seam is None or seam.gain <= promising:
             return
-        can_bend = len(measured) >= _FEW_STARS  # the graphs of fewer could not follow a ramp
-        if can_bend and _ramp_gain(seam, fit, measured) > _MOST_BY_RAMP * seam.gain:
+        can_bend = len(measured) >= _MAX_STIFF_STARS  # the graphs of fewer could not follow a ramp
+        if can_bend and _ramp_gain(seam, fit, measured) > _MAX_RAMP_GAIN * seam.gain:
             return
         seams.append(seam)
         fit = divided(seams)
@@ -118,7 +119,7 @@ def _successive_seams(
 def _moved(
     seams: list[Seam], whole: Dictionary, fit: Regression, measured: np.ndarray
 ) -> list[Seam]:
-    """The seams across `whole`, each moved to where the regions' median weights suit the stars best.
+    """The seams across `whole`, each moved to where the regions' medians suit the stars best.
 
     A line was placed before the later ones were known, when the smooth field stood in for them.
     """
@@ -129,21 +130,21 @@ def _moved(
 
     def labels(index: int, offset: float) -> np.ndarray:
         trial = [*seams[:index], replace(seams[index], offset=offset), *seams[index + 1 :]]
-        return _split(whole.region, *xy, trial, whole.region_count)
+        return _split(whole.region, xy[0], xy[1], trial, whole.region_count)
 
     for index, seam in enumerate(seams):
         before, beyond = labels(index, np.inf), labels(index, -np.inf)
         rows = np.flatnonzero(before != beyond)
-        if len(rows) < 2 * _FEWEST_STARS:
+        if len(rows) < 2 * _MIN_SIDE_STARS:
             continue
         # The chi-square that each star gains by lying before the line
         gain = fit.precision * ((measured - steps[beyond]) ** 2 - (measured - steps[before]) ** 2)
-        angles = seam.angle + _TURNS
+        angles = seam.angle + _TURN_ANGLES
         along = np.c_[np.cos(angles), np.sin(angles)] @ xy[:, rows]
         order = np.argsort(along, axis=1)
         ranked, places = (
             np.take_along_axis(along, order, 1),
-            slice(_FEWEST_STARS - 1, -_FEWEST_STARS),
+            slice(_MIN_SIDE_STARS - 1, -_MIN_SIDE_STARS),
         )
         gains = np.cumsum(gain[rows][order], 1)[:, places]
         if gains.max() < gain[labels(index, seam.offset) == before].sum() + _MIN_MOVE_GAIN:
@@ -166,8 +167,8 @@ def _learned(
     levels = dictionary.extended_levels(levels)
     fine = [stiff and graph.sharpness[:2].any() for graph in dictionary.graphs]
     off = np.array([*fine, False]) & (np.arange(len(levels)) >= _BROAD_GRAPHS)
-    start = Regression(dictionary, np.where(off, _OFF, levels), precision)
-    centre = np.where(off, _OFF, np.r_[dictionary.expected, levels[-1]])
+    start = Regression(dictionary, np.where(off, _OMITTED_LEVEL, levels), precision)
+    centre = np.where(off, _OMITTED_LEVEL, np.r_[dictionary.expected, levels[-1]])
     return learn_levels(start, measured, precision, centre, _LEARNING_STEPS)
 
 
@@ -179,13 +180,13 @@ def _best_seam(
     seams = []
     for region in np.unique(dictionary.region):
         rows = np.flatnonzero(dictionary.region == region)
-        if len(rows) < 2 * _FEWEST_STARS:
+        if len(rows) < 2 * _MIN_SIDE_STARS:
             continue
-        spacing = np.pi / _ANGLES
+        spacing = np.pi / _N_ANGLES
         seam = _best_at(np.pi / n_angles * np.arange(n_angles), rows, regression, pull)
         for _ in range(_REFINEMENTS if seam.gain > refine_above else 0):
-            spacing /= _FINER
-            angles = seam.angle + spacing * np.arange(-_FINER, _FINER + 1)
+            spacing /= _REFINEMENT_FACTOR
+            angles = seam.angle + spacing * np.arange(-_REFINEMENT_FACTOR, _REFINEMENT_FACTOR + 1)
             seam = _best_at(angles, rows, regression, pull)
         seams.append(seam)
     return max(seams, key=lambda seam: seam.gain, default=None)
@@ -207,8 +208,8 @@ def _best_at(angles: np.ndarray, rows: np.ndarray, fit: Regression, pull: np.nda
     ranked, sums = np.take_along_axis(along, order, 1), np.cumsum(pull[rows][order], 1)
 
     # The pull on a step is cheap for every line, and its variance is not: try the strongest few
-    places = np.arange(_FEWEST_STARS - 1, len(rows) - _FEWEST_STARS)
-    parts = np.array_split(places, min(_TRIED, len(places)))
+    places = np.arange(_MIN_SIDE_STARS - 1, len(rows) - _MIN_SIDE_STARS)
+    parts = np.array_split(places, min(_LINES_PER_ANGLE, len(places)))
     last = np.concatenate([part[np.abs(sums[:, part]).argmax(1)] for part in parts])
     angle = np.tile(np.arange(len(angles)), len(parts))
     before, after = ranked[angle, last], ranked[angle, last + 1]

@@ -9,7 +9,7 @@ from rca_astro.numerics.weightmap import WeightMap
 
 @pytest.mark.parametrize(("width", "error"), [(0.0, 0.0), (0.2, 1 - 1 / 1.2**2)])
 def test_size_error_is_that_of_the_worst_tenth(width, error):
-    frame = frames.Frame(np.random.default_rng(0), 100, lambda x, y: 3 + 0.6 * (x < width))
+    frame = frames.MoffatFrame(np.random.default_rng(0), 100, lambda x, y: 3 + 0.6 * (x < width))
     field = PSFField(frame.true_psf(90, 50, 24, 2)[None], WeightMap.constant([1.0]), 2)
     assert size_error(field, frame) == pytest.approx(error, abs=0.005)
 

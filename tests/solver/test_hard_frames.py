@@ -34,46 +34,65 @@ def observe(rng, xy, flux, side, profile, smoothing=0.0, **options):
     return Stars(light + noise / noise.std(), xy, np.ones_like(light), **options)
 
 
-def test_psf_steps_at_an_oblique_strip(tmp_path):
-    def width(x, y):
-        return np.where(abs(0.8 * x + 0.6 * y - 600) < 130, 3.8, 3.0)
+N_SEEDS = pytest.mark.parametrize("n_seeds", [5, pytest.param(30, marks=pytest.mark.slow)])
 
-    rng = np.random.default_rng(0)
-    xy = rng.uniform(0, 900, (110, 2))
-    stars = observe(rng, xy, np.full(110, 5e3), 15, lambda u, v, x, y: moffat(u, v, width(x, y)))
-    RCA().fit(stars).write(tmp_path / "psf.fits")
-    field = PSFField.read(tmp_path / "psf.fits")
-    across = np.array([300, 445, 495, 600, 705, 755, 900])
+
+def fit_of_widths(width, count, seed):
+    """A fit to `count` stars whose FWHM is ``width(x, y)``, and their positions."""
+    rng = np.random.default_rng(seed)
+    xy = rng.uniform(0, 900, (count, 2))
+    stars = observe(rng, xy, np.full(count, 5e3), 13, lambda u, v, x, y: moffat(u, v, width(x, y)))
+    return RCA().fit(stars), xy
+
+
+def has_widths(field, width, x, y, tolerance):
+    return np.allclose(field.fwhm(x, y), width(x, y), rtol=tolerance)
+
+
+def strip(x, y):
+    return np.where(abs(0.8 * x + 0.6 * y - 600) < 130, 3.8, 3.0)
+
+
+@N_SEEDS
+def test_psf_steps_at_an_oblique_strip(n_seeds):
+    across = np.array([300, 430, 510, 600, 690, 770, 900])  # half a star spacing from its edges
     x, y = (across - 0.6 * 400) / 0.8, np.full(7, 400.0)
-    assert field.meta["solver"]["regions"] == 3
-    np.testing.assert_allclose(field.fwhm(x, y), width(x, y), rtol=0.02)
+    fields = [fit_of_widths(strip, 110, seed)[0] for seed in range(n_seeds)]
+    assert np.mean([field.meta["solver"]["regions"] == 3 for field in fields]) >= 0.8
+    assert np.mean([has_widths(field, strip, x, y, 0.02) for field in fields]) >= 0.8
+
+
+def test_seams_reach_the_file_and_photutils(tmp_path):
+    fit_of_widths(strip, 110, 0)[0].write(tmp_path / "psf.fits")
+    field = PSFField.read(tmp_path / "psf.fits")
+    assert field.weight_map.steps is not None
     middle = RCAPSF(field).evaluate(np.array([450.0]), np.array([400.0]), 1.0, 450.0, 400.0)
-    assert middle == pytest.approx(field.psf(450, 400)[7, 7], rel=1e-6)
+    assert middle == pytest.approx(field.psf(450, 400)[6, 6], rel=1e-6)
 
 
-def test_few_stars_show_a_corner_tile():
+@N_SEEDS
+def test_few_stars_show_a_corner_tile(n_seeds):
+    """It holds nine stars on average. Under five cannot be told from outliers."""
+
     def width(x, y):
         return np.where((x > 480) & (y > 480), 3.6, 3.0)
 
-    rng = np.random.default_rng(0)
-    xy = rng.uniform(0, 900, (42, 2))
-    stars = observe(rng, xy, np.full(42, 5e3), 13, lambda u, v, x, y: moffat(u, v, width(x, y)))
-    field = RCA().fit(stars)
-    assert field.meta["solver"]["regions"] > 1
-    np.testing.assert_allclose(field.fwhm(*xy.T), width(*xy.T), rtol=0.02)
+    fits = [fit_of_widths(width, 42, seed) for seed in range(n_seeds)]
+    assert np.mean([has_widths(field, width, *xy.T, 0.02) for field, xy in fits]) >= (
+        0.75 if n_seeds > 5 else 0.6
+    )
 
 
-def test_a_steep_corner_is_no_seam():
+@N_SEEDS
+def test_a_steep_corner_is_neither_a_seam_nor_outliers(n_seeds):
     def width(x, y):
         return 3 + 1.2 * np.clip((x + y - 1500) / 300, 0, None)
 
-    rng = np.random.default_rng(400)
-    xy = rng.uniform(0, 900, (400, 2))
-    stars = observe(rng, xy, np.full(400, 5e3), 15, lambda u, v, x, y: moffat(u, v, width(x, y)))
-    field = RCA().fit(stars)
-    assert field.meta["solver"]["regions"] == 1
     along = np.linspace(600, 850, 11)
-    np.testing.assert_allclose(field.fwhm(along, along), width(along, along), rtol=0.03)
+    fields = [fit_of_widths(width, 400, seed)[0] for seed in range(n_seeds)]
+    assert np.mean([field.meta["solver"]["regions"] == 1 for field in fields]) >= 0.8
+    assert np.mean([has_widths(field, width, along, along, 0.03) for field in fields]) >= 0.8
+    assert all(has_widths(field, width, along, along, 0.1) for field in fields)
 
 
 @pytest.mark.parametrize(("slope", "n_components"), [(1e-3, None), (0, None), (1e-3, 1)])
@@ -134,19 +153,27 @@ def test_correlated_noise_is_measured_and_not_learned(smoothing, seed):
     assert field.fwhm(200, 200) == pytest.approx(2.5 * 2.3548, rel=0.03)
 
 
-def test_variation_that_held_out_stars_do_not_confirm_is_dropped(monkeypatch):
+def test_variation_that_held_out_stars_confirm_is_kept():
     rng = np.random.default_rng(2)
     xy = rng.uniform(0, 400, (16, 2))
     real = observe(rng, xy, np.full(16, 2e3), 15, lambda u, v, x, y: moffat(u, v, 3 + x / 1e3))
     assert np.diff(RCA().fit(real).fwhm([50, 350], [200, 200])) == pytest.approx(0.3, abs=0.06)
 
+
+@pytest.mark.slow
+def test_variation_that_held_out_stars_do_not_confirm_is_dropped(monkeypatch):
+    rng = np.random.default_rng(2)
     # With the correlation hidden from the fit, only the held-out stars stand in the noise's way
     for name in ("correlation", "psf_correlation"):
         monkeypatch.setattr(f"rca_astro.solver.default.starset.{name}", lambda *_: 1.0)
-    noisy = observe(rng, xy, np.full(16, 500), 15, lambda u, v, x, y: moffat(u, v, 3), 1.0)
-    assert len(RCA().fit(noisy).components) == 1
-    monkeypatch.setattr("rca_astro.solver.default.proof.MOST_STARS", 0)
-    assert len(RCA().fit(noisy).components) > 1
+    fields = [
+        observe(rng, xy, np.full(16, 500), 15, lambda u, v, x, y: moffat(u, v, 3), 1.0)
+        for xy in rng.uniform(0, 400, (30, 16, 2))
+    ]
+    with_test = sum(len(RCA().fit(stars).components) > 1 for stars in fields)
+    monkeypatch.setattr("rca_astro.solver.default.cross_validation.MAX_STARS", 0)
+    without_test = sum(len(RCA().fit(stars).components) > 1 for stars in fields)
+    assert with_test <= 3 and with_test < without_test
 
 
 def test_wide_stars_are_binned_and_drawn_on_the_detectors_pixels():

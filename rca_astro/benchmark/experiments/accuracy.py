@@ -16,7 +16,7 @@ from ...stars.container import Stars
 from .. import methods, plots, scoring
 from ..methods import Method
 from ..results import Result, best, group, leads, least
-from ..trials import Bench, Row, Scene
+from ..trials import Bench, Row, StarSample
 from .paper import EUCLID
 
 _DIRT: dict[str, dict[str, Any]] = {
@@ -28,14 +28,16 @@ _DIRT: dict[str, dict[str, Any]] = {
 _GAUSSIAN_SHARES = {1: 0.683, 2: 0.954}
 
 
-def survey(count: int, preset: str = "euclid-vis", seed: int = 2, **options: Any) -> Scene:
+def survey(count: int, preset: str = "euclid-vis", seed: int = 2, **options: Any) -> StarSample:
     """Many faint stars and a few bright ones, with photon noise."""
     telescope = Telescope.preset(preset, seed=seed)
     width = 2 * scoring.default_radius(telescope) + 5
-    return Scene(telescope, simulate_stars(telescope, count, snr=None, stamp_size=width, **options))
+    return StarSample(
+        telescope, simulate_stars(telescope, count, snr=None, stamp_size=width, **options)
+    )
 
 
-def _against_peers(bench: Bench, scene: Scene, **labels: Any) -> list[Row]:
+def _against_peers(bench: Bench, scene: StarSample, **labels: Any) -> list[Row]:
     count = len(scene.stars)
     degrees = bench.plan.degrees(count)
     everyone = [methods.DEFAULT, *methods.tuned_psfex(degrees, scene.telescope)]
@@ -71,7 +73,7 @@ def oversampling(bench: Bench) -> Result:
     for count in sorted({min(50, bench.plan.survey_stars), bench.plan.survey_stars}):
         scene = survey(count)
         for factor in (2, 4, 5):
-            finer = Scene(scene.telescope.replace(oversampling=factor), scene.stars)
+            finer = StarSample(scene.telescope.replace(oversampling=factor), scene.stars)
             rows += bench.compare(finer, [methods.DEFAULT], stars=count, oversampling=factor)
     return Result(rows, {"oversampling": best(rows, ["stars", "oversampling", "method"])})
 
@@ -94,7 +96,7 @@ def priors(bench: Bench) -> Result:
     """What each prior of the default buys."""
     count = bench.plan.survey_stars
     scenes = {
-        "SNR 40": Scene(EUCLID, simulate_stars(EUCLID, bench.plan.stars)),
+        "SNR 40": StarSample(EUCLID, simulate_stars(EUCLID, bench.plan.stars)),
         "survey": survey(count),
         "sparse": survey(min(50, count)),
         "dirty": survey(count, **_DIRT["both"]),
@@ -122,7 +124,7 @@ def coverage(bench: Bench) -> Result:
     seeds = range(10, 10 + bench.plan.repeats)
     scenes = {
         "SNR 40": (
-            Scene(telescope, simulate_stars(telescope, count))
+            StarSample(telescope, simulate_stars(telescope, count))
             for telescope in (EUCLID.replace(seed=seed) for seed in seeds)
         ),
         "survey": (survey(count, seed=seed) for seed in seeds),
@@ -141,7 +143,7 @@ def coverage(bench: Bench) -> Result:
     return Result(rows, {"coverage": rows})
 
 
-def _pulls(scene: Scene) -> dict[str, np.ndarray]:
+def _pulls(scene: StarSample) -> dict[str, np.ndarray]:
     """True errors in units of the stated ones."""
     field = methods.fit_default(scene.stars, scene.telescope.oversampling)
     x, y = scene.positions.T

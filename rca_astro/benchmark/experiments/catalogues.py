@@ -40,7 +40,7 @@ _SCENES: dict[str, tuple[int, dict[str, Any]]] = {
     "nebula": (900, _SPARSE | {"nebula": 200.0}),
     "cluster": (70, _SPARSE | {"flux_slope": 0.6}),
 }
-_SURE, _BRIGHT = 20.0, 100.0  # signal-to-noise ratios that a star would have alone
+_COMPLETE_SNR, _ZERO_POINT_SNR = 20.0, 100.0  # signal-to-noise ratios that a star would have alone
 _TILE = 1024
 
 
@@ -69,18 +69,18 @@ def _scored(found: Table, stars: Table) -> Row:
     placed = np.isfinite(fitted).all(1)
     distance, rows = KDTree(fitted[placed]).query(true)
     row, snr = found[placed][rows], np.array(stars["snr"])
-    matched = (distance < 1) & (snr > _SURE / 2)
+    matched = (distance < 1) & (snr > _COMPLETE_SNR / 2)
     ratio = np.array(row["flux_total"] / stars["flux"])
-    zero_point = np.median(ratio[matched & (snr > _BRIGHT)])
+    zero_point = np.median(ratio[matched & (snr > _ZERO_POINT_SNR)])
     misses = ratio / zero_point - 1
     pulls = misses / (ratio / zero_point) / np.array(row["flux_err"] / row["flux_fit"])
-    faint = matched & (snr < 2 * _SURE)
+    faint = matched & (snr < 2 * _COMPLETE_SNR)
     return {
         "zero point": 100 * (zero_point - 1),
         "faint bias": 100 * np.median(misses[faint]),
         "faint scatter": 100 * mad_std(misses[faint]),
         "scatter / error": mad_std(pulls[matched], ignore_nan=True),
-        "lost": 100 * np.mean(~(matched & (abs(misses) < 0.2))[snr > _SURE]),
+        "lost": 100 * np.mean(~(matched & (abs(misses) < 0.2))[snr > _COMPLETE_SNR]),
         "false": 100 * np.mean(KDTree(true).query(fitted[placed])[0] > 2),
     }
 

@@ -10,7 +10,7 @@ from ...simulate import Telescope, simulate_stars
 from .. import methods, plots, scoring
 from ..methods import Method
 from ..results import PAPER_MEASURES, Result, best, group, least
-from ..trials import Bench, Row, Scene
+from ..trials import Bench, Row, StarSample
 
 EUCLID = Telescope(seed=1)
 _FINE = EUCLID.replace(pixel_scale=EUCLID.pixel_scale / 2, oversampling=1)
@@ -18,16 +18,16 @@ _PAPER_DEGREE = 4  # PSFEx's 15 components
 _PLOTTED = (*PAPER_MEASURES, "pixel", "e", "size")
 
 
-def undersampled(stars: int | np.ndarray, snr: float, at_stars: bool = True) -> Scene:
+def undersampled(stars: int | np.ndarray, snr: float, at_stars: bool = True) -> StarSample:
     """Stars as the detector sees them, to be restored at twice its resolution."""
-    return Scene(EUCLID, simulate_stars(EUCLID, stars, snr=snr), at_stars)
+    return StarSample(EUCLID, simulate_stars(EUCLID, stars, snr=snr), at_stars)
 
 
-def well_sampled(stars: int | np.ndarray, snr: float) -> Scene:
+def well_sampled(stars: int | np.ndarray, snr: float) -> StarSample:
     """Centred stars on pixels half as wide: the paper's M = I."""
     positions = np.round(simulate_stars(_FINE, stars, stamp_size=5).positions)
     drawn = simulate_stars(_FINE, positions, snr=snr, stamp_size=33)
-    return Scene(_FINE, drawn.replace(positions=positions), at_stars=True, radius=16)
+    return StarSample(_FINE, drawn.replace(positions=positions), at_stars=True, radius=16)
 
 
 def _denoisers(variants: tuple[str, ...]) -> list[Method]:

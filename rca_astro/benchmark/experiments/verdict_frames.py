@@ -25,7 +25,7 @@ def moffat(dx: np.ndarray, dy: np.ndarray, fwhm: float, e: complex = 0) -> np.nd
 
 
 @dataclass
-class Frame:
+class MoffatFrame:
     """A square image with unit sky noise, and the true PSF of a faint star in it."""
 
     rng: Generator
@@ -63,13 +63,15 @@ class Frame:
         """Random peaks, in units of the sky noise, even in magnitude."""
         return faintest * (brightest / faintest) ** self.rng.random(count)
 
-    def add_stars(self, xy: np.ndarray, faintest: float = 15, brightest: float = 1500) -> Frame:
+    def add_stars(
+        self, xy: np.ndarray, faintest: float = 15, brightest: float = 1500
+    ) -> MoffatFrame:
         """Draw stars with random peaks."""
         for (x, y), peak in zip(xy, self.peaks(len(xy), faintest, brightest), strict=True):
             self.add(x, y, peak)
         return self
 
-    def add_galaxies(self, count: int) -> Frame:
+    def add_galaxies(self, count: int) -> MoffatFrame:
         """Draw sources from barely resolved to twice the stars' width."""
         for (x, y), peak in zip(self.places(count), self.peaks(count, 5, 100), strict=True):
             e = self.rng.uniform(0, 0.45) * np.exp(2j * np.pi * self.rng.random())
@@ -103,8 +105,8 @@ def _smooth(rng: Generator, fwhm: float, change: float = 0.0) -> Map:
     )
 
 
-def _ordinary(rng: Generator, count: int, fwhm: Map, side: int = 320) -> Frame:
-    frame = Frame(rng, side, fwhm)
+def _ordinary(rng: Generator, count: int, fwhm: Map, side: int = 320) -> MoffatFrame:
+    frame = MoffatFrame(rng, side, fwhm)
     return frame.add_stars(frame.places(count)).add_galaxies(count // 8)
 
 
@@ -115,23 +117,23 @@ def _seeing(rng: Generator) -> float:
 # Benign frames
 
 
-def constant(rng: Generator) -> Frame:
+def constant(rng: Generator) -> MoffatFrame:
     """One PSF everywhere."""
     return _ordinary(rng, int(rng.integers(25, 60)), _smooth(rng, _seeing(rng)))
 
 
-def varying(rng: Generator) -> Frame:
+def varying(rng: Generator) -> MoffatFrame:
     """The FWHM changes smoothly, by up to a tenth."""
     return _ordinary(rng, int(rng.integers(45, 70)), _smooth(rng, _seeing(rng), 0.1))
 
 
-def undersampled(rng: Generator) -> Frame:
+def undersampled(rng: Generator) -> MoffatFrame:
     """A FWHM of under two pixels."""
-    frame = Frame(rng, 220, _smooth(rng, rng.uniform(1.5, 1.9), 0.03))
+    frame = MoffatFrame(rng, 220, _smooth(rng, rng.uniform(1.5, 1.9), 0.03))
     return frame.add_stars(frame.places(50), 30, 1500).add_galaxies(5)
 
 
-def cluttered(rng: Generator) -> Frame:
+def cluttered(rng: Generator) -> MoffatFrame:
     """As many galaxies as stars, with doubles and hot pixels."""
     frame = _ordinary(rng, 35, _smooth(rng, _seeing(rng), 0.03), 360).add_galaxies(35)
     for (x, y), peak in zip(frame.places(6), frame.peaks(6), strict=True):
@@ -142,7 +144,7 @@ def cluttered(rng: Generator) -> Frame:
     return frame
 
 
-def few_stars(rng: Generator) -> Frame:
+def few_stars(rng: Generator) -> MoffatFrame:
     """Four to fifteen stars."""
     return _ordinary(rng, int(rng.integers(4, 16)), _smooth(rng, _seeing(rng), 0.01), 200)
 
@@ -150,91 +152,91 @@ def few_stars(rng: Generator) -> Frame:
 # Frames that mislead
 
 
-def strip(rng: Generator) -> Frame:
+def strip(rng: Generator) -> MoffatFrame:
     """A mosaic with a strip of other seeing."""
     along, fwhm, step = _distance_along(rng), _seeing(rng), rng.uniform(0.05, 0.35)
     middle, half = rng.uniform(-0.25, 0.25), rng.uniform(0.08, 0.18)
     return _ordinary(rng, 60, lambda x, y: fwhm * (1 + step * (abs(along(x, y) - middle) < half)))
 
 
-def tile(rng: Generator) -> Frame:
+def tile(rng: Generator) -> MoffatFrame:
     """A mosaic with better or worse seeing in one corner."""
     fwhm, ratio = _seeing(rng), rng.uniform(1.05, 1.3) ** rng.choice([-1, 1])
     left, low = rng.uniform(0.4, 0.62, 2)
     return _ordinary(rng, 60, lambda x, y: fwhm * ratio ** ((x > left) & (y > low)))
 
 
-def correlated_noise(rng: Generator) -> Frame:
+def correlated_noise(rng: Generator) -> MoffatFrame:
     """A dozen stars, most of them faint, in noise as wide as the PSF."""
     fwhm = rng.uniform(3, 4)
-    frame = Frame(rng, 200, _smooth(rng, fwhm))
+    frame = MoffatFrame(rng, 200, _smooth(rng, fwhm))
     frame.noise_blur = fwhm / FWHM_PER_SIGMA * rng.uniform(0.5, 0.8)
     frame.add_stars(frame.places(1), 50, 600)
     return frame.add_stars(frame.places(int(rng.integers(10, 18))), 12, 45)
 
 
-def glow(rng: Generator) -> Frame:
+def glow(rng: Generator) -> MoffatFrame:
     """Faint wide stars about the glow of a cluster."""
-    frame = Frame(rng, 260, _smooth(rng, rng.uniform(4.5, 6)))
+    frame = MoffatFrame(rng, 260, _smooth(rng, rng.uniform(4.5, 6)))
     frame.light += rng.uniform(4, 12) / (1 + (frame.radii(130, 130) / rng.uniform(10, 18)) ** 2)
     return frame.add_stars(frame.places(20), 3, 8)
 
 
-def galaxy(rng: Generator) -> Frame:
+def galaxy(rng: Generator) -> MoffatFrame:
     """One to three stars beside brighter galaxies with nuclei nearly as narrow."""
-    frame = Frame(rng, 160, _smooth(rng, _seeing(rng)))
+    frame = MoffatFrame(rng, 160, _smooth(rng, _seeing(rng)))
     for x, y in frame.places(int(rng.integers(1, 4))):
         frame.add(x, y, rng.uniform(150, 400), rng.uniform(1, 1.15))
         frame.light += rng.uniform(20, 50) * np.exp(-frame.radii(x, y) / rng.uniform(5, 12))
     return frame.add_stars(frame.places(int(rng.integers(1, 4))), 30, 100)
 
 
-def plate(rng: Generator) -> Frame:
+def plate(rng: Generator) -> MoffatFrame:
     """A response that rolls off, so that all but the faintest stars swell."""
-    frame = Frame(rng, 300, _smooth(rng, _seeing(rng)))
+    frame = MoffatFrame(rng, 300, _smooth(rng, _seeing(rng)))
     knee, frame.gain = rng.uniform(15, 60), np.inf
     frame.add_stars(frame.places(60), 6, 500)
     frame.light = knee * np.log1p(frame.light / knee)
     return frame
 
 
-def brighter_fatter(rng: Generator) -> Frame:
+def brighter_fatter(rng: Generator) -> MoffatFrame:
     """The brightest stars are 3 to 10% wider."""
-    frame, growth = Frame(rng, 300, _smooth(rng, _seeing(rng))), rng.uniform(0.03, 0.1)
+    frame, growth = MoffatFrame(rng, 300, _smooth(rng, _seeing(rng))), rng.uniform(0.03, 0.1)
     for (x, y), peak in zip(frame.places(60), frame.peaks(60, 20, 2000), strict=True):
         frame.add(x, y, peak, 1 + growth * peak / 2000)
     return frame
 
 
-def grid(rng: Generator) -> Frame:
+def grid(rng: Generator) -> MoffatFrame:
     """Stars on a lattice so tight that every stamp holds the same neighbours."""
     fwhm = _seeing(rng)
     axis = np.arange(10, 100, rng.uniform(3.2, 4.2) * fwhm)
     xy = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
-    return Frame(rng, 106, _smooth(rng, fwhm)).add_stars(rng.normal(xy, 0.4), 60, 600)
+    return MoffatFrame(rng, 106, _smooth(rng, fwhm)).add_stars(rng.normal(xy, 0.4), 60, 600)
 
 
-def one_phase(rng: Generator) -> Frame:
+def one_phase(rng: Generator) -> MoffatFrame:
     """Undersampled stars that all fall on the same part of a pixel."""
-    frame = Frame(rng, 200, _smooth(rng, rng.uniform(1.1, 1.5)))
+    frame = MoffatFrame(rng, 200, _smooth(rng, rng.uniform(1.1, 1.5)))
     phase = rng.choice([0, 1]) * rng.uniform(-0.5, 0.5, 2)
     return frame.add_stars(frame.places(35).round() + phase, 30, 1500)
 
 
-def part_empty(rng: Generator) -> Frame:
+def part_empty(rng: Generator) -> MoffatFrame:
     """The PSF varies, and a third to a half of the frame has no star."""
-    frame = Frame(rng, 300, _smooth(rng, _seeing(rng), 0.15))
+    frame = MoffatFrame(rng, 300, _smooth(rng, _seeing(rng), 0.15))
     xy = frame.places(60)
     return frame.add_stars(xy[_distance_along(rng)(*xy.T / frame.side) < rng.uniform(0, 0.17)])
 
 
-def sparse(rng: Generator) -> Frame:
+def sparse(rng: Generator) -> MoffatFrame:
     """The PSF varies more than its few, faint stars can show."""
-    frame = Frame(rng, 200, _smooth(rng, _seeing(rng), 0.12))
+    frame = MoffatFrame(rng, 200, _smooth(rng, _seeing(rng), 0.12))
     return frame.add_stars(frame.places(int(rng.integers(10, 25))), 10, 80)
 
 
-Kind = Callable[[Generator], Frame]
+Kind = Callable[[Generator], MoffatFrame]
 BENIGN: tuple[Kind, ...] = (constant, varying, undersampled, cluttered, few_stars)
 MISLEADING: tuple[Kind, ...] = (
     strip, tile, correlated_noise, glow, galaxy, plate, brighter_fatter, grid, one_phase,

@@ -13,7 +13,7 @@ from ...model.field import PSFField
 from ...progress import progress
 from ..results import Result, group
 from ..trials import QUICK, Bench, Row
-from .verdict_frames import BENIGN, MISLEADING, Frame, Kind
+from .verdict_frames import BENIGN, MISLEADING, Kind, MoffatFrame
 
 WRONG = 0.05  # a model is wrong if R^2 errs by more than this on a tenth of the frame
 _FRAMES = 110  # benign ones, and as many that mislead
@@ -22,12 +22,12 @@ _PROBES = 10  # positions a side at which the model meets the truth
 _VERDICTS = ("good", "inconclusive", "untested", "poor")
 
 
-def make_frame(kind: Kind, seed: int) -> Frame:
+def make_frame(kind: Kind, seed: int) -> MoffatFrame:
     """The frame of this kind and seed."""
     return kind(np.random.default_rng([seed, *kind.__name__.encode()]))
 
 
-def size_error(field: PSFField, frame: Frame) -> float:
+def size_error(field: PSFField, frame: MoffatFrame) -> float:
     """The error in R^2, as a fraction, that the model exceeds on a tenth of the frame."""
     axis = (np.arange(_PROBES) + 0.5) * frame.side / _PROBES
     x, y = (along.ravel() for along in np.meshgrid(axis, axis))

@@ -20,8 +20,8 @@ from ..results import Result
 from ..trials import Bench, Row
 
 _PIXELS_A_STAR = 2500
-_ALONE = 10  # pixels from any other star
-_BRIGHT = 0.01  # relative error of a star that sets the zero point
+_MIN_SEPARATION = 10  # pixels from any other star
+_MAX_ZERO_POINT_ERROR = 0.01  # relative error of a star that sets the zero point
 _SEEING = Telescope.preset("seeing", seeing=0.65, seeing_variation=0.08, aureole=0.1)
 _WINGS = {
     "aureole": (_SEEING, 3e7),
@@ -54,7 +54,7 @@ def _ratios(exposure: SimulatedExposure, field: PSFField) -> dict[str, np.ndarra
         "flux": truth["flux"],
         "saturated": truth["saturated"],
     }
-    alone = KDTree(xy).query(xy, 2)[0][:, 1] > _ALONE
+    alone = KDTree(xy).query(xy, 2)[0][:, 1] > _MIN_SEPARATION
     return {name: np.array(column)[alone] for name, column in columns.items()}
 
 
@@ -72,7 +72,9 @@ def wings(bench: Bench) -> Result:
             field = fit_image(exposure.to_hdu(), validate=False)
             stars = _ratios(exposure, field)
         middle = np.divide(exposure.data.shape, 2)
-        bright = ~stars["saturated"] & (stars["error"] < max(_BRIGHT, np.nanmedian(stars["error"])))
+        bright = ~stars["saturated"] & (
+            stars["error"] < max(_MAX_ZERO_POINT_ERROR, np.nanmedian(stars["error"]))
+        )
         extrapolated = wings_of(field.replace(wings=None)).total(*middle)[0]
         deviation = abs(stars["total"][stars["saturated"]] - 1)
         rows.append({

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 logger = get_logger(__name__)
 
 MAX_DEGREE = 10  # Source Extractor's limit
-_GOOD_ENOUGH = 1e-3  # rms loss at which the search for a degree stops
-_WORTH_A_WARNING = 1e-2
+_TARGET_LOSS = 1e-3  # rms loss at which the search for a degree stops
+_MAX_QUIET_LOSS = 1e-2
 _NODES = 32  # along each axis
 
 
@@ -67,13 +67,13 @@ def psfex_hdus(field: PSFField, *, degree: int | None = None, **coordinates: Any
         raise ValueError(f"degree must be a whole number from 0 to {MAX_DEGREE}, not {degree}")
     for used in range(MAX_DEGREE + 1) if degree is None else [degree]:
         planes, loss = _refit(field, used, coordinates)
-        if (rms := float(np.sqrt(np.mean(loss**2)))) < _GOOD_ENOUGH:
+        if (rms := float(np.sqrt(np.mean(loss**2)))) < _TARGET_LOSS:
             break
     report = (
         f"a polynomial of degree {used} differs from the PSF by {rms:.2%} rms over the field, "
         f"and by {loss.max():.2%} at worst"
     )
-    if rms > _WORTH_A_WARNING:
+    if rms > _MAX_QUIET_LOSS:
         cure = "raise the degree" if used < MAX_DEGREE else "a stdpsf grid may lose less"
         warnings.warn(f"{report}: {cure}", RCAWarning, stacklevel=5)
     else:

@@ -34,8 +34,9 @@ logger = get_logger(__name__)
 
 _GRIDS = (3, 5, 9, 17, 33)  # kernels a side; each grid holds the one before
 _TOLERANCE = 0.002  # of the matched PSF, in rms: well under the error of a fitted model
-_GAIN = 4  # each grid errs at least so many times less than the one before, which it tests
-_ABRUPT = 0.02  # an error that is worth a warning, if the finest grid leaves it
+#: Each grid errs at least so many times less than the one before, which it tests.
+_GRID_ERROR_RATIO = 4
+_MAX_GRID_ERROR = 0.02  # an error that is worth a warning, if the finest grid leaves it
 _STRIP_PIXELS = 2**22  # convolved at once, which bounds the memory
 
 
@@ -71,9 +72,9 @@ class KernelGrid:
             predicted = np.einsum("ai,bj,ijk->abk", weights, weights, self.kernels, optimize=True)
             self.kernels = kernels_on(count)
             miss = self._misses(predicted - self.kernels).max()
-            if miss < _GAIN * _TOLERANCE:
+            if miss < _GRID_ERROR_RATIO * _TOLERANCE:
                 break
-        if miss > _ABRUPT:
+        if miss > _MAX_GRID_ERROR:
             warnings.warn(
                 f"the PSF changes abruptly, as at a seam, and the kernels do not follow: within "
                 f"{2 * max(shape) // count} pixels of such a place the match errs by up to "

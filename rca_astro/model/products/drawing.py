@@ -28,9 +28,9 @@ _NUMBER = (int, float, np.integer, np.floating)
 MAX_SIDE = 8192  # samples: 0.5 GiB
 # A pixel's response falls to nothing at 1 cycle a pixel. Detail is restored in full up to the first
 # of these frequencies, where that multiplies it by 4, and not at all beyond the second.
-_RESTORED, _LOST = 0.8, 0.95
+_MAX_RESTORED_FREQUENCY, _CUTOFF_FREQUENCY = 0.8, 0.95
 _TOP_BAND = 0.8  # of the highest frequency that can be restored
-_UNSAFE_DETAIL = 0.05  # of the PSF, in rms: with more in the top band, over 1% lies beyond it
+_MAX_TOP_BAND_RMS = 0.05  # of the PSF, in rms: with more in the top band, over 1% lies beyond it
 
 
 @dataclass(frozen=True)
@@ -99,9 +99,9 @@ class FinePSF:
         """The light before the pixels summed it. Warns if they have destroyed too much of it."""
         spectrum, fx, fy = self.spectrum()
         spectrum *= _pixel_inverse(fx) * _pixel_inverse(fy)
-        top = np.maximum(abs(fx), abs(fy)) > _TOP_BAND * min(self.factor / 2, _LOST)
+        top = np.maximum(abs(fx), abs(fy)) > _TOP_BAND * min(self.factor / 2, _CUTOFF_FREQUENCY)
         detail = np.linalg.norm(spectrum[top]) / np.linalg.norm(spectrum)
-        if detail > _UNSAFE_DETAIL:
+        if detail > _MAX_TOP_BAND_RMS:
             warnings.warn(
                 f"the pixel cannot be divided out safely: {detail:.0%} of this PSF, in rms, is "
                 "detail or noise on the scale of one pixel, where the division is unstable; keep "
@@ -119,7 +119,12 @@ class FinePSF:
 
 
 def _pixel_inverse(frequencies: np.ndarray) -> np.ndarray:
-    fade = np.clip((np.abs(frequencies) - _RESTORED) / (_LOST - _RESTORED), 0, 1)
+    fade = np.clip(
+        (np.abs(frequencies) - _MAX_RESTORED_FREQUENCY)
+        / (_CUTOFF_FREQUENCY - _MAX_RESTORED_FREQUENCY),
+        0,
+        1,
+    )
     return np.where(fade < 1, np.cos(np.pi / 2 * fade) ** 2 / np.sinc(frequencies), 0)
 
 

@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 
 _MODEL_NOISE = 0.005  # of a fitted PSF, in rms: weaker frequencies tell nothing
 _SHARPENING_NOISE = 0.03  # a floor in its place that keeps the image's noise within bounds
-_SAME_WIDTH = 0.97  # two fits of one PSF may differ by this ratio along some direction
-_POOR_MATCH = 0.03  # of the target, in rms
-_WING_REACH = 50  # pixels, by default: little differs between two PSFs beyond
+_MIN_WIDTH_RATIO = 0.97  # two fits of one PSF may differ by this ratio along some direction
+_MAX_MATCH_ERROR = 0.03  # of the target, in rms
+_WING_RADIUS = 50  # pixels, by default: little differs between two PSFs beyond
 _ANGLES = np.radians(np.arange(0, 180, 15))
 
 
@@ -127,7 +127,7 @@ def match(
 ) -> Match:
     """The match at one point. The arguments are those of `PSFField.matching_kernel`."""
     if wings:
-        reach = _WING_REACH if size is None else max(image_shape(field, size, x, y)) // 2
+        reach = _WING_RADIUS if size is None else max(image_shape(field, size, x, y)) // 2
         source = FinePSF.with_wings(field, x, y, reach, **where)
     else:
         source = FinePSF.at(field, x, y, **where)
@@ -138,7 +138,7 @@ def match(
     if not all(n % 2 for n in shape):
         raise ValueError(f"a kernel's size must be odd, or it would shift the image, not {size}")
     own_widths, wanted_widths = widths(source), widths(wanted)
-    narrower = bool(np.any(wanted_widths < _SAME_WIDTH * own_widths))
+    narrower = bool(np.any(wanted_widths < _MIN_WIDTH_RATIO * own_widths))
     if narrower and not sharpen:
         _refuse_sharpening(own_widths, wanted_widths, x, y)
     broadening = max(np.mean(wanted_widths**2 - own_widths**2), 0) / FWHM_PER_SIGMA**2
@@ -147,7 +147,7 @@ def match(
 
 def warn_if_poor(error: float) -> None:
     """Say so if a matched PSF misses its target by an rms of `error`, and that is much."""
-    if error > _POOR_MATCH:
+    if error > _MAX_MATCH_ERROR:
         warnings.warn(
             f"the matched PSF misses the target by {error:.1%} in rms: the target has detail that "
             "this PSF's pixels do not hold, or the kernel is too small; choose a wider target, or "

@@ -21,8 +21,9 @@ if TYPE_CHECKING:
 #: Another field, a FWHM in pixels or on the sky, a 2-D model, or an image on detector pixels.
 Target: TypeAlias = "PSFField | float | u.Quantity | Model | np.ndarray"
 
-_REACH = 4  # FWHM: an analytic target is drawn so far, or as far as the PSF if that is more
-_MOST_REACH = 512  # pixels
+#: An analytic target is drawn so far, or as far as the PSF if that is more.
+_RADIUS_IN_FWHM = 4
+_MAX_RADIUS = 512  # pixels
 _CENTRES = (("x_0", "y_0"), ("x_mean", "y_mean"))  # as astropy and photutils name them
 
 
@@ -47,7 +48,7 @@ def target_psf(
         return _analytic(_round_profile(fwhm, beta), fwhm, source)
     if getattr(target, "n_inputs", None) == 2:
         profile = _centred(target)
-        axis = np.arange(0, _MOST_REACH / _REACH, 0.25)
+        axis = np.arange(0, _MAX_RADIUS / _RADIUS_IN_FWHM, 0.25)
         cuts = np.maximum(profile(axis, 0 * axis), profile(0 * axis, axis))
         return _analytic(profile, 2 * axis[cuts >= cuts.max() / 2].max(initial=0), source)
     if isinstance(target, np.ndarray) and target.ndim == 2:
@@ -89,10 +90,10 @@ def _other_field(
 
 
 def _round_profile(fwhm: float, beta: float | None) -> Callable[..., np.ndarray]:
-    if not 0 < fwhm <= _MOST_REACH / _REACH:
+    if not 0 < fwhm <= _MAX_RADIUS / _RADIUS_IN_FWHM:
         raise ValueError(
-            f"the target's FWHM must be above 0 and at most {_MOST_REACH // _REACH} pixels, "
-            f"not {fwhm:g}"
+            f"the target's FWHM must be above 0 and at most {_MAX_RADIUS // _RADIUS_IN_FWHM} "
+            f"pixels, not {fwhm:g}"
         )
     if beta is None:
         return lambda dx, dy: np.exp(-0.5 * (dx**2 + dy**2) * (FWHM_PER_SIGMA / fwhm) ** 2)
@@ -109,7 +110,7 @@ def _centred(model: Any) -> Callable[..., np.ndarray]:
 
 
 def _analytic(profile: Callable[..., np.ndarray], fwhm: float, source: FinePSF) -> FinePSF:
-    half = int(np.ceil(max(_REACH * fwhm, *source.reach)))
+    half = int(np.ceil(max(_RADIUS_IN_FWHM * fwhm, *source.reach)))
     steps = np.arange(-half * source.factor, half * source.factor + 1) / source.factor
     return FinePSF(_checked(profile(*np.meshgrid(steps, steps))), source.factor)
 

@@ -15,12 +15,14 @@ from .rings import RingBasis
 from .sparsity import FIRST_ORDERS, Posterior, WaveletPrior, orders_needed
 from .weights import mix_logs
 
-_TOLERANCE = 0.003  # chi-square an iteration must gain for each parameter: far below its noise
-_SHARE = 0.003  # or this much of the round's gain; at ten times that, the deepest data diverge
-_MOST_ITERATIONS = 30  # of conjugate gradients; the next round carries on from there
+#: Chi-square an iteration must gain for each parameter: far below its noise.
+_MIN_ITERATION_GAIN = 0.003
+#: Or it must gain this much of the round's gain; at ten times that, the deepest data diverge.
+_MIN_RELATIVE_GAIN = 0.003
+_MAX_ITERATIONS = 30  # of conjugate gradients; the next round carries on from there
 _GAUGE_WEIGHT = 1e3  # over that of the data along it: firm, yet well conditioned
-_GAUGES = 3  # flux, x and y: parameters that the gauges fix, and the data do not
-_NARROWEST_WINDOW = 0.8  # sigma in pixels; a narrower one would centre on the pixel's own shape
+_N_GAUGES = 3  # flux, x and y: parameters that the gauges fix, and the data do not
+_MIN_WINDOW_SIGMA = 0.8  # sigma in pixels; a narrower one would centre on the pixel's own shape
 _FIRST_LEVEL = -5.0  # log of a component's variance over the squared peak: changes of about 10%
 
 
@@ -35,7 +37,7 @@ class Components:
     def __init__(self, basis: RingBasis, fwhm: float, priors: Priors) -> None:
         self.basis, self.prior = basis, WaveletPrior(basis, fwhm, priors, mean=False)
         self._mean_prior = WaveletPrior(basis, fwhm, priors, mean=True)
-        self.window = max(fwhm / 2, _NARROWEST_WINDOW)  # sigma, in pixels
+        self.window = max(fwhm / 2, _MIN_WINDOW_SIGMA)  # sigma, in pixels
         y, x = centred_indices((basis.size,) * 2) / basis.factor
         window = np.exp(-0.5 * (x * x + y * y) / self.window**2)
         gauges = basis.analyse(np.array([window, x * window]), 2)[[0, 1], [0, 1], 0]
@@ -146,8 +148,8 @@ class Components:
         residual = -coupling(step)
         # On deep data that start can be far worse than the old components
         lost = max(-float(np.vdot(step, 2 * slope - step @ curvature + residual)), 0)
-        enough = _TOLERANCE * self.freedom.sum()
-        _refine(solution, residual, coupling, covariance, enough, _SHARE, -lost)
+        enough = _MIN_ITERATION_GAIN * self.freedom.sum()
+        _refine(solution, residual, coupling, covariance, enough, _MIN_RELATIVE_GAIN, -lost)
         self.coefficients = basis.zeros(count)
         self.coefficients[:, :top] = solution
         self.images = self.solved = basis.synthesise(solution)
@@ -174,7 +176,7 @@ class Components:
     def _keep_posteriors(self, posteriors: list[Posterior]) -> None:
         """Note how well each component is known, and how many orders it needs next."""
         self.covariances = [each.covariance for each in posteriors]
-        self.freedom = np.array([max(each.freedom.sum() - _GAUGES, 0) for each in posteriors])
+        self.freedom = np.array([max(each.freedom.sum() - _N_GAUGES, 0) for each in posteriors])
         self.orders = [orders_needed(each.freedom, self.basis.orders) for each in posteriors]
 
 
@@ -195,7 +197,7 @@ def _refine(
     """
     direction, carried = residual @ inverse, residual.copy()
     size = np.vdot(residual, direction)
-    for taken in range(_MOST_ITERATIONS):
+    for taken in range(_MAX_ITERATIONS):
         if size <= 1e-3 * enough:  # nothing is left to gain
             return
         product = carried + coupling(direction)

@@ -17,19 +17,21 @@ from .rings import RingBasis
 from .starset import StarSet
 
 _BAND_FWHM = 1.8  # cycles per FWHM: diffraction ends at 1, and seeing has next to nothing left
-_CHEAP_CYCLES = 40  # across a stamp: up to here, the pixels' whole band costs little
-_SAME_WIDTH = 0.05  # such a change of the FWHM hardly moves the band or the priors
+_MAX_FULL_BAND_CYCLES = 40  # across a stamp: up to here, the pixels' whole band costs little
+_FWHM_TOLERANCE = 0.05  # such a change of the FWHM hardly moves the band or the priors
 
 _basis = lru_cache(2)(RingBasis)  # a trial, the final fit and the next detector often share one
 
 
 def band_limit(fwhm: float, stamp_shape: tuple[int, ...], oversampling: int) -> float:
     """The highest frequency considered, in cycles a pixel; the prior learns the real limit."""
-    return min(oversampling / 2, max(_BAND_FWHM / fwhm, min(0.5, _CHEAP_CYCLES / max(stamp_shape))))
+    return min(
+        oversampling / 2, max(_BAND_FWHM / fwhm, min(0.5, _MAX_FULL_BAND_CYCLES / max(stamp_shape)))
+    )
 
 
 def _alike(fwhm: float, other: float) -> bool:
-    return abs(fwhm / other - 1) < _SAME_WIDTH
+    return abs(fwhm / other - 1) < _FWHM_TOLERANCE
 
 
 class Grids:

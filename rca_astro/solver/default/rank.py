@@ -9,13 +9,14 @@ from ..harmonics import Dictionary
 from .components import Components
 from .sparsity import FIRST_ORDERS
 
-_FREEDOM = 25.0  # parameters of a component that is only just detected
-_PROBES = 90  # a few times that: the rest would add only noise
-_HARMONICS = 100  # of each graph: a new pattern shows in the smoothest ones
-_WEAKEST_PATTERN = 3e-3  # of the best-measured pattern's weight; the stars hardly sample the rest
+_DETECTION_FREEDOM = 25.0  # parameters of a component that is only just detected
+_N_PROBES = 90  # a few times that: the rest would add only noise
+_MAX_HARMONICS = 100  # of each graph: a new pattern shows in the smoothest ones
+#: Relative to the best-measured pattern's weight; the stars hardly sample the rest.
+_MIN_PATTERN_WEIGHT = 3e-3
 #: A new component's strength, over the largest that pure noise gives. It is below 1, since a
 #: false start is dropped later and a missed one is lost.
-_DETECTION = 0.75
+_DETECTION_THRESHOLD = 0.75
 
 
 class Probes:
@@ -33,11 +34,11 @@ class Probes:
         power, modes = np.linalg.eigh(root.mT @ hessian @ root)
 
         # The best of them; every order but 0 has a cosine and a sine
-        order, mode = np.unravel_index(np.argsort(-power, axis=None)[:_PROBES], power.shape)
+        order, mode = np.unravel_index(np.argsort(-power, axis=None)[:_N_PROBES], power.shape)
         twice = order > 0
         phase = np.r_[np.zeros(len(order), int), np.ones(twice.sum(), int)]
         order, mode = np.r_[order, order[twice]], np.r_[mode, mode[twice]]
-        keep = np.argsort(-power[order, mode], kind="stable")[:_PROBES]
+        keep = np.argsort(-power[order, mode], kind="stable")[:_N_PROBES]
         keep = keep[power[order, mode][keep] > 1e-10 * power.max()]
         order, mode, phase = order[keep], mode[keep], phase[keep]
         self.power = power[order, mode]
@@ -45,7 +46,7 @@ class Probes:
         self.images = basis.harmonics(order, phase, shapes)
 
         # Wiener gains, at the level of a component that is only just detected
-        freedom = min(_FREEDOM, len(order) / 2)
+        freedom = min(_DETECTION_FREEDOM, len(order) / 2)
         noises = np.geomspace(1e3 * self.power[0], 1e-3 * self.power[-1], 200)
         freedoms = np.sum(self.power / (self.power + noises[:, None]), 1)
         self.gains = self.power / (self.power + np.interp(freedom, freedoms, noises))
@@ -75,17 +76,17 @@ def propose(
     nothing = 0.0, np.zeros((len(dictionary.harmonics), 0)), np.zeros(0)
 
     def on_graph(index: int) -> tuple[float, np.ndarray, np.ndarray]:
-        own = np.flatnonzero(dictionary.graph_of == index)[:_HARMONICS]
+        own = np.flatnonzero(dictionary.graph_of == index)[:_MAX_HARMONICS]
         # Patterns over the field with zero mean and unit noise, from this graph alone
         means = dictionary.pooled_harmonics[own] @ shares
         harmonics = dictionary.pooled_harmonics[own] - means[:, None]
         values, vectors = np.linalg.eigh((harmonics * shares) @ harmonics.T)
-        keep = values > max(_WEAKEST_PATTERN * values[-1], 1e-12)
+        keep = values > max(_MIN_PATTERN_WEIGHT * values[-1], 1e-12)
         if not keep.any():
             return nothing
         whitening = vectors[:, keep] / np.sqrt(values[keep])
         patterns, strengths = _left_singular(whitening.T @ (harmonics @ scores))
-        threshold = _DETECTION * (np.sqrt(keep.sum()) + np.sqrt(probes.gains.sum()))
+        threshold = _DETECTION_THRESHOLD * (np.sqrt(keep.sum()) + np.sqrt(probes.gains.sum()))
         count = min(int(np.count_nonzero(strengths > threshold)), most)
         coefficients = np.zeros((len(dictionary.harmonics), count))
         coefficients[own] = whitening @ patterns[:, :count]

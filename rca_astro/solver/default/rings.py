@@ -21,10 +21,11 @@ _ORDERS_PER_RADIAN = 0.7  # of phase at the rim; higher orders live only in the 
 _RINGS_PER_CYCLE = 4  # at the band limit: twice the Nyquist rate, as products must be summed
 _ATOM_SPACING = 1.7  # rings between the atoms of a scale of 1, so that neighbours overlap
 _FACTOR_STEP = 0.25  # a finer one would leave the sampling matrices too many distinct lags
-_MARGIN = 2  # pixels beyond the stamp: room for offsets and the sampling kernel
+_MARGIN_PIXELS = 2  # pixels beyond the stamp: room for offsets and the sampling kernel
 #: Band limits of the wavelet scales, as fractions of the basis' own.
 SCALES = np.array([1.15, 0.95, 0.78, 0.6, 0.35, 0.15])
-_HALO = 0.5  # coarser scales have an exponential spectrum, and so the r^-3 wings of diffraction
+#: Coarser scales have an exponential spectrum, and so the r^-3 wings of diffraction.
+_MAX_HALO_SCALE = 0.5
 _BESSEL_STEP = 0.125  # radians: cubic pieces of this length are right to a millionth
 
 
@@ -59,7 +60,7 @@ class RingBasis:
         #: Samples in a pixel. The cost grows as its square, so it is no more than the band needs.
         self.factor = max(float(np.ceil(2 * band / _FACTOR_STEP - 1e-9)) * _FACTOR_STEP, 1.0)
         self.size = self.samples_across(max(stamp_shape))
-        self.radius = np.hypot(*np.array(stamp_shape) // 2) + _MARGIN
+        self.radius = np.hypot(*np.array(stamp_shape) // 2) + _MARGIN_PIXELS
         rim_phase = 2 * np.pi * band * self.radius
         self.orders = int(min(MAX_ORDERS, max(_ORDERS_PER_RADIAN * rim_phase, 4)))
         ring_width = 1 / _RINGS_PER_CYCLE / band
@@ -76,7 +77,7 @@ class RingBasis:
 
     def samples_across(self, pixels: int) -> int:
         """The odd side of the fine images that stamps of so many `pixels` a side are drawn from."""
-        return 2 * int(np.ceil(self.factor * (pixels // 2 + _MARGIN))) + 1
+        return 2 * int(np.ceil(self.factor * (pixels // 2 + _MARGIN_PIXELS))) + 1
 
     def _tabulate_angles(self) -> np.ndarray:
         """Tabulate every order's cosine and sine on the grid, and give its radii in pixels.
@@ -197,7 +198,7 @@ class RingBasis:
             rings = slice(stride // 2 - 1, None, stride)
             u = np.minimum(self.frequency / (scale * self.band), 1)[..., None]
             taper = (1 - u**2) ** 2 if smooth else 1
-            if scale < _HALO:
+            if scale < _MAX_HALO_SCALE:
                 taper = 1.5 * np.exp(-3 * self.frequency / (scale * self.band))[..., None]
             atoms.append(taper * self._profiles[..., rings] * np.sqrt(stride))
             radii.append(self.rings[rings])

@@ -17,13 +17,14 @@ from .priors import Priors
 from .rings import SCALES, RingBasis
 
 FIRST_ORDERS = 9  # angular orders of a new component: the common aberrations and their products
-_FEWEST_ORDERS = 7  # up to order 6, that of a hexagonal pupil
-_STEPS = 2  # of reweighting, each round
-_WORTHWHILE = 0.3  # chi-square that such a step must gain: the evidence cannot tell less
-_OVERSHOOT = 1.4  # MacKay's steps fall short; this lengthens them and stays stable
-_UNSEEN = 0.01  # signal over noise, in variance, of all the radial modes that an order leaves out
+_MIN_ORDERS = 7  # up to order 6, that of a hexagonal pupil
+_REWEIGHTING_STEPS = 2  # of reweighting, each round
+_MIN_STEP_GAIN = 0.3  # chi-square that such a step must gain: the evidence cannot tell less
+_OVER_RELAXATION = 1.4  # MacKay's steps fall short; this lengthens them and stays stable
+#: Signal over noise, in variance, of all the radial modes that an order leaves out.
+_MAX_OMITTED_SIGNAL = 0.01
 _LEVEL_SPREAD = 10.0  # of the log of the overall level, which is as good as free
-_SPARE_FREEDOM = 0.5, 0.01  # the orders left out may hold so many parameters, or such a share
+_MAX_OMITTED_FREEDOM = 0.5, 0.01  # the orders left out may hold so many parameters, or such a share
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,7 @@ class WaveletPrior:
         signal = (squares @ variances[..., None])[..., 0]
         signal += np.sum(others**2, 1) * self._energy(variances)
         from_the_last = np.cumsum((signal * np.sum(turned * modes, 1))[:, ::-1], 1).max(0)
-        count = max(np.count_nonzero(from_the_last > _UNSEEN), 1)
+        count = max(np.count_nonzero(from_the_last > _MAX_OMITTED_SIGNAL), 1)
         modes, turned, others = (one[..., :count] for one in (modes, turned, others))
         return modes, atoms[:, :count], modes.mT @ turned, others.mT @ others
 
@@ -184,12 +185,12 @@ class WaveletPrior:
         modes, atoms, hessian, others = self._visible(parameters, hessian, others)
         (orders, radial), data = hessian.shape[:2], data @ modes
         copies = np.where(np.arange(orders) == 0, 1, 2)[:, None]
-        for step in range(_STEPS + 1):
+        for step in range(_REWEIGHTING_STEPS + 1):
             variances = self.variances(parameters, orders)
             prior = _covariance(atoms, variances) + others * self._energy(variances)
             damping = np.linalg.inv(np.eye(radial) + hessian @ prior)
             pull = data @ damping.mT
-            if step == _STEPS:
+            if step == _REWEIGHTING_STEPS:
                 break
             # MacKay: a variance is right where the data's pull on it is what noise would give
             pull_squared = np.sum((pull @ atoms) ** 2, 1)
@@ -199,9 +200,9 @@ class WaveletPrior:
             gradient -= (parameters - centre) / self.spread**2
             curvature = self.features.products((energy + freedom) / 4) + np.diag(self.spread**-2)
             move = np.linalg.solve(curvature, gradient)
-            if move @ gradient < _WORTHWHILE:
+            if move @ gradient < _MIN_STEP_GAIN:
                 break
-            parameters = parameters + _OVERSHOOT * prior_step * move
+            parameters = parameters + _OVER_RELAXATION * prior_step * move
         covariance, mean = modes @ (prior @ damping) @ modes.mT, pull @ prior @ modes.mT
         freedom = copies[:, 0] * (radial - np.trace(damping, axis1=1, axis2=2))
         return parameters, Posterior((covariance + covariance.mT) / 2, mean, freedom)
@@ -214,7 +215,7 @@ def _covariance(atoms: np.ndarray, variances: np.ndarray) -> np.ndarray:
 def orders_needed(freedom: np.ndarray, most: int) -> int:
     """Angular orders to solve for next: those that the data determine, and room to grow."""
     from_here_on = np.cumsum(freedom[::-1])[::-1]
-    parameters, share = _SPARE_FREEDOM
+    parameters, share = _MAX_OMITTED_FREEDOM
     used = int(np.count_nonzero(from_here_on > max(parameters, share * from_here_on[0])))
     spare = 2 + (used // 2 if used >= len(freedom) - 1 else 0)  # more, if all were needed
-    return min(max(used + spare, _FEWEST_ORDERS), most)
+    return min(max(used + spare, _MIN_ORDERS), most)

@@ -15,13 +15,14 @@ from ...numerics.parallel import blocks
 from ...numerics.sampling import Sampler, derivative_matrix, flat_kernel, products
 from ..alternation import Observations
 from ..first_guess import position_reach
-from ..noise import MAX_LEVERAGE, Noise, pixel_trust
+from ..noise import MAX_LEVERAGE, Noise, robust_pixel_weights
 from .rings import RingBasis
 
 FLUX, X, Y, SKY = range(4)
 
-_FLUX_STEP = -0.5, 1.0  # a round may halve or double a flux: the linear model holds no further
-_LEAST_FLUX = 0.01  # of the first estimate: a flux must stay positive
+#: A round may halve or double a flux: the linear model holds no further.
+_FLUX_STEP_BOUNDS = -0.5, 1.0
+_MIN_FLUX_RATIO = 0.01  # of the first estimate: a flux must stay positive
 
 
 def _times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -108,30 +109,32 @@ class StarBlock:
         variance = noise.variance(self.sky_variance, self.inverse_gain, self.model)
         return (self.residual / np.sqrt(variance)).reshape(-1, *self.shape)
 
-    def weigh(self, noise: Noise, robust: bool, restraint: np.ndarray) -> None:
+    def weigh(self, noise: Noise, robust: bool, prior_precision: np.ndarray) -> None:
         """Set the pixels' weights, and the projector that frees each star's own parameters.
 
-        `restraint` holds the inverse prior variances of a step in flux, x and y, and of the sky.
+        `prior_precision` holds the inverse variances of a step in flux, x and y, and of the sky.
         """
         weight = 1 / noise.for_fitting(self.sky_variance, self.inverse_gain, self.model)
         if robust:
-            lenient = noise.for_judging(self.sky_variance, self.inverse_gain, self.model)
+            lenient = noise.for_clipping(self.sky_variance, self.inverse_gain, self.model)
             sigmas = self.residual / np.sqrt(lenient)
-            weight *= pixel_trust(sigmas.reshape(-1, *self.shape), noise.correlation).reshape(
-                weight.shape
-            )
+            weight *= robust_pixel_weights(
+                sigmas.reshape(-1, *self.shape), noise.correlation
+            ).reshape(weight.shape)
         self.weight = weight * (self.trust * self.kept)[:, None].astype(np.float32)
         self._whitening = np.sqrt(self.weight)
         whitened = self.directions * self._whitening[:, None]
         normal = products(whitened, whitened)
-        free_sky = np.diag(np.r_[restraint[:SKY], 1e-12])
+        free_sky = np.diag(np.r_[prior_precision[:SKY], 1e-12])
         self.sky_precision = 1 / np.linalg.inv(normal + free_sky)[:, SKY, SKY]
-        self._sky_restraint = restraint[SKY]
-        self._root = np.linalg.inv(np.linalg.cholesky(normal + np.diag(restraint)))
+        self._sky_prior_precision = prior_precision[SKY]
+        self._root = np.linalg.inv(np.linalg.cholesky(normal + np.diag(prior_precision)))
         self._projector = self._root.astype(np.float32) @ whitened
         leverage = np.einsum("iap,iap->ip", self._projector, self._projector)
         self.leverage = leverage.clip(0, MAX_LEVERAGE, out=leverage)
-        self._sky_pull = (self._root[:, :, SKY] * self.sky[:, None] * -restraint[SKY]).astype("f4")
+        self._sky_pull = (self._root[:, :, SKY] * self.sky[:, None] * -prior_precision[SKY]).astype(
+            "f4"
+        )
         self.information = normal[:, FLUX, FLUX]
 
     def _project(self, stamps: np.ndarray, pull: np.ndarray | float = 0.0) -> np.ndarray:
@@ -221,9 +224,12 @@ class StarBlock:
     def _take_step(self, left: np.ndarray) -> None:
         step = (self._root.mT @ left)[:, :, 0]
         self.flux = np.maximum(
-            self.flux * (1 + step[:, FLUX].clip(*_FLUX_STEP)), _LEAST_FLUX * self.first_flux
+            self.flux * (1 + step[:, FLUX].clip(*_FLUX_STEP_BOUNDS)),
+            _MIN_FLUX_RATIO * self.first_flux,
         )
         moved = self.offsets + step[:, [X, Y]].clip(-self.reach / 3, self.reach / 3)
         self.offsets = np.clip(moved, self.start - self.reach, self.start + self.reach)
         self.sky = self.sky + step[:, SKY]
-        self.own_sky = self.sky * (1 + self._sky_restraint / self.sky_precision)  # with no prior
+        self.own_sky = self.sky * (
+            1 + self._sky_prior_precision / self.sky_precision
+        )  # with no prior

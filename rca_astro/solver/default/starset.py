@@ -9,8 +9,10 @@ from functools import reduce
 from typing import TypeVar
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ...conventions import FWHM_PER_SIGMA
+from ...numerics.arrays import central
 from ...numerics.parallel import Mapper, blocks
 from ..alternation import Observations
 from ..noise import (
@@ -18,9 +20,9 @@ from ..noise import (
     correlation,
     noise_sample,
     psf_correlation,
+    robust_star_weights,
     sky_variance,
     star_misfit,
-    star_trust,
 )
 from .priors import Priors
 from .rings import RingBasis
@@ -30,33 +32,36 @@ Result = TypeVar("Result")
 
 _NOISE_STARS = 600  # enough to learn the noise to a per cent
 _SKY_STRIDE = 11  # a tenth of their faint pixels is enough; a prime avoids whole columns
-_FIXED = 1e14  # an inverse variance that holds a parameter still
-_FREE_SKY = 1e6  # a variance, in units of a pixel's, that leaves the sky free
+_MAX_SUSPECT_WEIGHT = 0.5  # a star with less is first compared with its neighbours
+_N_NEIGHBOURS = 5  # most of so many are seldom outliers alike by chance
+_FIXED_PRECISION = 1e14  # an inverse variance that holds a parameter still
+_FREE_SKY_VARIANCE = 1e6  # a variance, in units of a pixel's, that leaves the sky free
 #: Inverse variances of a step in relative flux, x and y: they only keep a matrix from singularity.
-_FREE = (1e-2, 1.0, 1.0)
+_FREE_PRECISIONS = (1e-2, 1.0, 1.0)
 _HESSIAN_STARS, _HESSIAN_STARS_EACH = 250, 30  # in all and for each component: right to a quarter
-_FEWEST_SAMPLED, _WORTH_SAMPLING = 100, 0.6  # stars and their share drawn: else little is saved
+#: Stars and their share drawn: else little is saved.
+_MIN_STARS_TO_SAMPLE, _MAX_SAMPLED_FRACTION = 100, 0.6
 _CORRELATION_PIXELS = 60_000  # enough to measure the noise's correlation to a few per cent
-_CORE_RADIUS, _LEAST_CORE_RADIUS = 2.0, 5  # in FWHM and in pixels
-_FAINT_SNR = 2000.0  # a brighter star shows on its own how the wings vary over the field
-_FAINT_SHARE = 0.05  # of all that the stars say about the wings, which is given up
-_BRIGHTEST = 5  # stars, which each count as the least of them
-_FEWEST_FAINT = 100  # fewer cost too little to be worth a block of their own
+_CORE_RADIUS, _MIN_CORE_RADIUS = 2.0, 5  # in FWHM and in pixels
+_MAX_FAINT_SNR = 2000.0  # a brighter star shows on its own how the wings vary over the field
+_MAX_FAINT_INFORMATION = 0.05  # of all that the stars say about the wings, which is given up
+_N_CAPPED_STARS = 5  # stars, which each count as the least of them
+_MIN_FAINT_STARS = 100  # fewer cost too little to be worth a block of their own
 
 
 def faint_stars(stars: Observations) -> tuple[np.ndarray, int]:
     """Which stars need only their cores, and the pixels to leave off each edge of their stamps."""
-    radius = max(round(_CORE_RADIUS * stars.fwhm), _LEAST_CORE_RADIUS)
+    radius = max(round(_CORE_RADIUS * stars.fwhm), _MIN_CORE_RADIUS)
     trim = (min(stars.stamps.shape[1:]) - 1) // 2 - radius
     information = stars.flux**2 / stars.sky_variance.min((1, 2))
     snr = np.sqrt(information / (4 * np.pi)) * FWHM_PER_SIGMA / stars.fwhm
     order = np.argsort(information, kind="stable")
     # The very brightest may turn out to be no stars, and must not make all the others faint.
-    information = np.minimum(information, information[order[-_BRIGHTEST:][0]])
+    information = np.minimum(information, information[order[-_N_CAPPED_STARS:][0]])
     faint = np.zeros(len(order), bool)
-    faint[order] = np.cumsum(information[order]) < _FAINT_SHARE * information.sum()
-    faint &= snr < _FAINT_SNR
-    return faint & (trim > 0) & (faint.sum() >= _FEWEST_FAINT), trim
+    faint[order] = np.cumsum(information[order]) < _MAX_FAINT_INFORMATION * information.sum()
+    faint &= snr < _MAX_FAINT_SNR
+    return faint & (trim > 0) & (faint.sum() >= _MIN_FAINT_STARS), trim
 
 
 class StarSet:
@@ -70,6 +75,7 @@ class StarSet:
         mapper: Mapper,
     ) -> None:
         self.priors, self.mapper, self.count = priors, mapper, len(stars.stamps)
+        self._xy = stars.points[:, :2]
         self._width = stars.fwhm / FWHM_PER_SIGMA
         (faint, trim), side = faint_stars(stars), max(stars.stamps.shape[1:])
         self.blocks = [
@@ -79,12 +85,12 @@ class StarSet:
             for part in blocks(len(rows), basis.samples_across(side - 2 * edge) ** 2)
         ]
         self._place = np.argsort(np.concatenate([block.part for block in self.blocks]))
-        self.noise, self.sky_variance = Noise(), 1 / _FIXED
+        self.noise, self.sky_variance = Noise(), 1 / _FIXED_PRECISION
 
     def start(self, images: np.ndarray) -> None:
         """Take up the first model. It is too crude to say how the stars' own parameters act."""
         self.each(lambda block: block.evaluate(images, np.ones((self.count, 1))))
-        self.each(lambda block: block.weigh(self.noise, False, np.full(4, _FIXED)))
+        self.each(lambda block: block.weigh(self.noise, False, np.full(4, _FIXED_PRECISION)))
 
     def join(self, images: np.ndarray, weights: np.ndarray, pilot: StarSet) -> None:
         """Take up a model that was fitted to the stars `pilot`, and fit each star with it."""
@@ -96,7 +102,7 @@ class StarSet:
         def measure(block: StarBlock) -> None:
             block.flux = block.flux * scale
             block.evaluate(images, weights)
-            block.weigh(lenient, self.priors.robust, self._restraint())
+            block.weigh(lenient, self.priors.robust, self._prior_precision())
             block.refit_alone()
 
         self.each(measure)
@@ -142,14 +148,14 @@ class StarSet:
         """
         wanted = max(_HESSIAN_STARS, _HESSIAN_STARS_EACH * weights.shape[1])
         parts = self.blocks
-        if not exact and self.count > _FEWEST_SAMPLED:
+        if not exact and self.count > _MIN_STARS_TO_SAMPLE:
             (wings,) = self.joined(lambda block: (block.flux**2 * block.weight.mean(1),))
             leverage = sum(
                 share * (weights**2 @ (1 / (share @ weights**2)))
                 for share in (self.shares(), wings)
             )
             chance = np.minimum(wanted * leverage / np.sum(leverage), 1)
-            if chance.mean() < _WORTH_SAMPLING:
+            if chance.mean() < _MAX_SAMPLED_FRACTION:
                 drawn = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
                 parts = [block.sample(drawn) for block in parts if drawn[block.part].any()]
                 weights = weights / np.sqrt(np.where(drawn, chance, 1))[:, None]
@@ -170,25 +176,56 @@ class StarSet:
         self._learn_noise()
         if robust:
             misfit, pixels = self.joined(lambda block: star_misfit(block, self.noise))
-            trust = star_trust(misfit, pixels / self.noise.correlation)
+            trust = robust_star_weights(misfit, pixels / self.noise.correlation)
+            suspects = np.flatnonzero(trust < _MAX_SUSPECT_WEIGHT)
+            if suspects.size and self.count > 2 * _N_NEIGHBOURS:
+                trust[suspects] = np.maximum(trust[suspects], self._shared_fraction(suspects) ** 2)
             for block in self.blocks:
                 block.trust = trust[block.part]
         sky, precision, flux = map(self.gather, ("own_sky", "sky_precision", "flux"))
-        self.sky_variance = sky_variance(sky, precision, flux) if self.priors.sky else _FREE_SKY
+        self.sky_variance = (
+            sky_variance(sky, precision, flux) if self.priors.sky else _FREE_SKY_VARIANCE
+        )
         self._weigh()
         return float(moved)
+
+    def _shared_fraction(self, rows: np.ndarray) -> np.ndarray:
+        """The part of these stars' chi-square that their neighbours' median residual explains.
+
+        What neighbours share is the model's error, as where the PSF changes steeply in a corner.
+        Were such stars rejected, the model could never learn it.
+        """
+        shape = min(block.shape for block in self.blocks)
+
+        def cores(block: StarBlock) -> tuple[np.ndarray, ...]:
+            variance = self.noise.for_clipping(block.sky_variance, block.inverse_gain, block.model)
+            flux = block.flux[:, None].astype(np.float32)
+            scaled = np.where(np.isfinite(variance), block.residual, 0) / flux, flux**2 / variance
+            return tuple(central(one.reshape(-1, *block.shape), shape) for one in scaled)
+
+        residual, weight = self.joined(cores)
+        nearest = KDTree(self._xy).query(self._xy[rows], _N_NEIGHBOURS + 1)[1][:, 1:]
+        own, shared = residual[rows], np.median(residual[nearest], 1)
+        before, after = (np.sum(weight[rows] * one**2, (1, 2)) for one in (own, own - shared))
+        return np.maximum(before - after, 0) / (before + 1e-30)
 
     def follow(self, images: np.ndarray, weights: np.ndarray) -> None:
         """Take up a new model, and keep what was learned of the noise."""
         self.each(lambda block: block.evaluate(images, weights))
         self._weigh()
 
-    def _restraint(self) -> np.ndarray:
-        free = _FREE if self.priors.positions else (_FREE[0], _FIXED, _FIXED)
+    def _prior_precision(self) -> np.ndarray:
+        free = (
+            _FREE_PRECISIONS
+            if self.priors.positions
+            else (_FREE_PRECISIONS[0], _FIXED_PRECISION, _FIXED_PRECISION)
+        )
         return np.array([*free, 1 / self.sky_variance])
 
     def _weigh(self) -> None:
-        self.each(lambda block: block.weigh(self.noise, self.priors.robust, self._restraint()))
+        self.each(
+            lambda block: block.weigh(self.noise, self.priors.robust, self._prior_precision())
+        )
 
     def _learn_noise(self) -> None:
         sample = self.blocks[:: -(-self.count // _NOISE_STARS)]

@@ -10,35 +10,37 @@ import numpy as np
 from ...numerics.parallel import Mapper, threads
 from ..alternation import Observations, Solution, alternate_until
 from ..harmonics import Dictionary
-from . import proof
+from . import cross_validation
 from .components import Components
 from .grids import Grids
 from .priors import Priors
 from .rank import Probes, propose
 from .starset import StarSet
-from .uncertainty import pedestal_doubts, shape_errors
+from .uncertainty import pedestal_warnings, shape_errors
 from .weights import Weights
 
-_MOST_COMPONENTS = 48  # only the deepest data come near it
+_MAX_COMPONENTS = 48  # only the deepest data come near it
 _STARS_PER_COMPONENT = 3  # fewer cannot show even a gradient
-_NEW_EACH_ROUND = 8  # weaker patterns show only once the stronger are fitted
-_SIGNIFICANT = 5.0  # chi-square that a component's smooth variation must explain
-_FREE_ROUNDS = 8  # after these, the rank stops growing and the priors settle
+_MAX_NEW_COMPONENTS = 8  # weaker patterns show only once the stronger are fitted
+_MIN_COMPONENT_CHI2 = 5.0  # chi-square that a component's smooth variation must explain
+_GROWTH_ROUNDS = 8  # after these, the rank stops growing and the priors settle
 #: Share of one factor's uncertainty that the other's step allows for. All of it, as variational
 #: Bayes has it, starves weak components that are real.
 _UNCERTAINTY_SHARE = 0.3
 _SEAM_ROUNDS = 2, 4  # once the first components are known, and again when they are sharp
 _PILOT_STARS, _PILOT_SHARE = 400, 0.1  # the first rounds use at least so many, and such a share
 _PILOT_ROUNDS = 5  # at most
-_NEARLY_SETTLED = 3.0  # a change after which the components keep their identities
-_STALLED = 0.5  # a round that moves the model by this much of the last one is not converging
-_USUAL_SHRINKING = 0.25  # of the change from one round to the next, which the tolerance allows for
-_SETTLING = 0.5  # by which the priors' step shrinks in each such round, and after the free ones
-_FEWEST_ROUNDS = 3  # one for the mean, one to add components, and one to judge them
+_PILOT_TOLERANCE = 3.0  # a change after which the components keep their identities
+_STALL_RATIO = 0.5  # a round that moves the model by this much of the last one is not converging
+#: The usual ratio of a round's change to the last one's, which the tolerance allows for.
+_CONVERGENCE_RATIO = 0.25
+#: The factor on the priors' step in each stalled round, and after the growth rounds.
+_PRIOR_STEP_DECAY = 0.5
+_MIN_ROUNDS = 3  # one for the mean, one to add components, and one to judge them
 _FREEDOM_PER_STAR = 0.1  # counted in the stopping rule, so that a bare model can meet it too
 #: Held-out stars with more than this share of the information have shaped the whole model, which
 #: takes so many rounds to forget them.
-_DOMINANT, _DOMINANT_ROUNDS = 0.4, 3
+_DOMINANT_FRACTION, _DOMINANT_ROUNDS = 0.4, 3
 
 
 def _pilot_rows(flux: np.ndarray) -> np.ndarray | None:
@@ -73,7 +75,7 @@ class DefaultSteps:
         dictionary = Dictionary(stars.points, stars.labels, stars.linear)
         if stars.regions is not None:
             dictionary = dictionary.with_patches(*stars.regions)
-        self.most = min(n_components or _MOST_COMPONENTS, len(stars.flux) // _STARS_PER_COMPONENT)
+        self.most = min(n_components or _MAX_COMPONENTS, len(stars.flux) // _STARS_PER_COMPONENT)
         self.round, self._growing, self._added = 0, True, 0
         self._prior_step, self._last_change, self._shrinking = 1.0, np.inf, 1.0
         self._seam_rounds: set[int] = set()
@@ -89,11 +91,11 @@ class DefaultSteps:
             self.components: Components = Components(basis, stars.fwhm, priors)
             self.stars.start(self.components.images)
         if rows is not None:
-            alternate_until(self, range(_PILOT_ROUNDS), _NEARLY_SETTLED)
+            alternate_until(self, range(_PILOT_ROUNDS), _PILOT_TOLERANCE)
             self.weights.extend(dictionary, rows)
             pilot, self.stars = self.stars, StarSet(stars, basis, priors, mapper)
             self.stars.join(self.components.images, self._all_weights(), pilot)
-            self.round, self._growing, self._last_change = _FEWEST_ROUNDS, True, np.inf
+            self.round, self._growing, self._last_change = _MIN_ROUNDS, True, np.inf
         if not stars.labels:  # a camera's detectors have steps of their own, and no seams
             self._seam_rounds = set(_SEAM_ROUNDS) if rows is None else {self.round}
 
@@ -102,16 +104,16 @@ class DefaultSteps:
         self.components = earlier.components.copy()
         self.weights.take_up(earlier.weights)
         self.stars.join(self.components.images, self._all_weights(), earlier.stars)
-        self.round = _FEWEST_ROUNDS - 1
+        self.round = _MIN_ROUNDS - 1
 
     def _all_weights(self) -> np.ndarray:
         return np.c_[np.ones(self.stars.count), self.weights.values]
 
     def _grow(self) -> None:
         """Start components from the patterns of the residuals that are smooth over the field."""
-        room = min(self.most - len(self.components.images), _NEW_EACH_ROUND)
+        room = min(self.most - len(self.components.images), _MAX_NEW_COMPONENTS)
         self._added = 0
-        if not (self._growing and 1 <= self.round <= _FREE_ROUNDS and room > 0):
+        if not (self._growing and 1 <= self.round <= _GROWTH_ROUNDS and room > 0):
             return
         stars = self.stars
         probes = Probes(self.components, stars.pixel_weights(np.ones((stars.count, 1)))[0])
@@ -147,9 +149,9 @@ class DefaultSteps:
     def update_weights(self) -> None:
         """Solve for the weights, and keep the components that they show to vary."""
         fisher, shares = self._solve_weights(), self.stars.shares()
-        keep = self.weights.significance() > _SIGNIFICANT
+        keep = self.weights.significance() > _MIN_COMPONENT_CHI2
         keep[self.most - 1 :] = False
-        if self.round >= _FEWEST_ROUNDS and 0 < self._added <= np.count_nonzero(~keep):
+        if self.round >= _MIN_ROUNDS and 0 < self._added <= np.count_nonzero(~keep):
             self._growing = False  # as many were dropped as added
         self._rotate(keep, fisher, shares)
 
@@ -179,7 +181,7 @@ class DefaultSteps:
         uncertainty = np.diag(shares @ weights.variances[:, keep] + 1e-12)
         root = np.linalg.cholesky((centred.T * shares) @ centred + uncertainty)
         turn = np.linalg.eigh(root.T @ fisher[keep][:, keep] @ root)[1][:, ::-1]
-        if keep.all() and not self._added and self._last_change < _NEARLY_SETTLED:
+        if keep.all() and not self._added and self._last_change < _PILOT_TOLERANCE:
             turn = np.eye(len(turn))  # those of like strength would keep trading their priors
         pick = np.eye(len(keep))[:, keep]
         weights.transform(shift, pick @ np.linalg.solve(root.T, turn))
@@ -191,9 +193,9 @@ class DefaultSteps:
         self.round += 1
         # Once the model moves by less than its own noise, the priors must not keep it wandering
         change = self._chi_square_moved()
-        stalled = _STALLED * self._last_change < change < 1
-        if stalled or self.round > _FREE_ROUNDS:
-            self._prior_step *= _SETTLING
+        stalled = _STALL_RATIO * self._last_change < change < 1
+        if stalled or self.round > _GROWTH_ROUNDS:
+            self._prior_step *= _PRIOR_STEP_DECAY
         self._growing &= not stalled
         # A round that may yet add a component need not follow the trend
         has_trend = not self._growing and 0 < self._last_change < np.inf
@@ -202,13 +204,13 @@ class DefaultSteps:
 
     def change(self) -> float:
         """The last round's change; as little as half of it, where the next will be far smaller."""
-        return self._last_change * float(np.clip(self._shrinking / _USUAL_SHRINKING, 0.5, 1))
+        return self._last_change * float(np.clip(self._shrinking / _CONVERGENCE_RATIO, 0.5, 1))
 
     def _chi_square_moved(self) -> float:
         """The last round's change in chi-square for each parameter that the data determine."""
         freedom = self.components.freedom.sum() + self.weights.freedom()
         freedom += _FREEDOM_PER_STAR * self.stars.count
-        return np.inf if self.round < _FEWEST_ROUNDS else self._moved / freedom
+        return np.inf if self.round < _MIN_ROUNDS else self._moved / freedom
 
     def without(self, rows: np.ndarray) -> Solution:
         """The solution had the stars `rows` been left out, by an update of this one.
@@ -229,31 +231,33 @@ class DefaultSteps:
         other.stars = self.stars.without(held_out, mapper)
         other._growing, other._may_sample, other._seam_rounds = False, False, set()
         other._prior_step = 1.0
-        for turn in range(_DOMINANT_ROUNDS if share > _DOMINANT else 1):
+        for turn in range(_DOMINANT_ROUNDS if share > _DOMINANT_FRACTION else 1):
             if turn:
                 other.stars.follow(other.components.images, other._all_weights())
             other.update_components()
             (other.update_weights if prune else other._solve_weights)()
         return other
 
-    def _keep_proven(self) -> None:
+    def _keep_validated(self) -> None:
         """Among few stars, drop the components that do not help to predict held-out ones."""
         stars, weights, count = self.stars, self._all_weights(), self.weights.values.shape[1]
-        if not count or stars.count > proof.MOST_STARS:
+        if not count or stars.count > cross_validation.MAX_STARS:
             return
         gains = np.zeros(count + 1)
-        for rows in proof.folds(stars.shares()):
+        for rows in cross_validation.folds(stars.shares()):
             trial = self._updated_without(rows, stars.mapper, prune=False)
             images = trial.components.images
             fisher, gradient = stars.weight_likelihood(
                 images, images - self.components.images, weights
             )
             data = gradient + np.einsum("ikl,il->ik", fisher, self.weights.values)
-            gains += proof.held_out_gains(rows, fisher, data, trial.weights, trial.stars.shares())
-        rank = proof.proven_rank(gains)
+            gains += cross_validation.held_out_gains(
+                rows, fisher, data, trial.weights, trial.stars.shares()
+            )
+        rank = cross_validation.validated_rank(gains)
         if rank < count:
             self.most, self._growing = rank + 1, False
-            alternate_until(self, range(_FEWEST_ROUNDS), 0.0)
+            alternate_until(self, range(_MIN_ROUNDS), 0.0)
 
     def _model(self) -> Solution:
         """The components, on the grid that was asked for, and their weights."""
@@ -267,7 +271,7 @@ class DefaultSteps:
 
     def solution(self) -> Solution:
         """The model as it stands, with its uncertainty and what was learned on the way."""
-        self._keep_proven()
+        self._keep_validated()
         basis, noise = self.components.basis, self.stars.noise
         info: dict[str, object] = {
             "centre_window": self.components.window * self.grids.bin,
@@ -280,6 +284,6 @@ class DefaultSteps:
         errors = shape_errors(self.components, self.weights, self._mixing, self.stars.shares())
         model, grids = self._model(), self.grids
         width = grids.stars.fwhm * grids.bin * grids.oversampling
-        if doubts := pedestal_doubts(model.components, self._all_weights(), width):
+        if doubts := pedestal_warnings(model.components, self._all_weights(), width):
             info["doubts"] = doubts
         return replace(model, shape_errors=errors, info=info, without=self.without, steps=self)

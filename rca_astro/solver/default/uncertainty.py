@@ -10,13 +10,13 @@ from ..moments import shape_gradients
 from .components import Components
 from .weights import Weights
 
-_DRAWS = 32  # they give a sigma to about a tenth
+_N_DRAWS = 32  # they give a sigma to about a tenth
 # The posteriors leave out undetected components and the priors' own errors, which matter most for
 # few stars. Widening them by these restores the coverage on simulations.
-_WIDENING, _FEW_STARS = 1.2, 15
-_FAR_RIM = 3.0  # widths from the centre, beyond which real wings are faint
-_MOST_PEDESTAL = 0.25  # of the light; the wings of a Moffat profile of index 2 give 0.17
-_OUTER_RING = 0.8  # of the way to the rim: the middle of the ring in which it is measured
+_ERROR_INFLATION, _INFLATION_STARS = 1.2, 15
+_MIN_RIM_WIDTHS = 3.0  # widths from the centre, beyond which real wings are faint
+_MAX_PEDESTAL_FRACTION = 0.25  # of the light; the wings of a Moffat profile of index 2 give 0.17
+_PEDESTAL_RADIUS = 0.8  # of the way to the rim: the middle of the ring in which it is measured
 
 
 def shape_errors(
@@ -31,7 +31,7 @@ def shape_errors(
     gradients = shape_gradients(components.images[0], components.window * basis.factor)
     along = basis.analyse(gradients, basis.orders)
     present = np.c_[np.eye(len(weights.coefficients), 1), weights.coefficients]
-    errors = np.zeros((len(present), 3, _DRAWS))
+    errors = np.zeros((len(present), 3, _N_DRAWS))
     for covariance, weight in zip(components.covariances, (present @ mixing).T, strict=True):
         own = along[:, : len(covariance)]
         variance = np.sum(own @ covariance * own, (1, 2, 3)).clip(0)
@@ -40,29 +40,32 @@ def shape_errors(
     for regression, response in zip(weights.regressions, responses, strict=True):
         draws = regression.root.T @ _signs(rng, len(regression.live))
         errors[regression.live] += draws[:, None] * response[:, None]
-    errors *= _WIDENING * np.sqrt(1 + _FEW_STARS * np.sum(shares**2))
+    errors *= _ERROR_INFLATION * np.sqrt(1 + _INFLATION_STARS * np.sum(shares**2))
     return weights.dictionary.weight_map(errors.reshape(len(errors), -1))
 
 
 def _signs(rng: np.random.Generator, count: int) -> np.ndarray:
     """Unit-variance draws whose mean square, unlike a Gaussian's, is exact."""
-    return rng.choice([-1.0, 1.0], (count, _DRAWS))
+    return rng.choice([-1.0, 1.0], (count, _N_DRAWS))
 
 
-def pedestal_doubts(images: np.ndarray, weights: np.ndarray, width: float) -> list[str]:
+def pedestal_warnings(images: np.ndarray, weights: np.ndarray, width: float) -> list[str]:
     """What to tell the user if the stamps' edges are too bright for any PSF's wings.
 
     Among stars of like flux, sky that is left in them all cannot be told from wings. `weights`
     are the stars', and `width` is theirs in samples of the components, `images`.
     """
-    if min(images.shape[1:]) / 2 < _FAR_RIM * width:
+    if min(images.shape[1:]) / 2 < _MIN_RIM_WIDTHS * width:
         return []
     y, x = centred_indices(images.shape[1:])
-    edge = np.abs(np.hypot(x, y) / (min(images.shape[1:]) / 2) - _OUTER_RING) < 1 - _OUTER_RING
+    edge = (
+        np.abs(np.hypot(x, y) / (min(images.shape[1:]) / 2) - _PEDESTAL_RADIUS)
+        < 1 - _PEDESTAL_RADIUS
+    )
     weights = weights[:: -(-len(weights) // 100)]
     shares = np.median(weights @ images[:, edge], 1) * edge.size / (weights @ images.sum((1, 2)))
     share = np.quantile(shares, 0.9)
-    if share < _MOST_PEDESTAL:
+    if share < _MAX_PEDESTAL_FRACTION:
         return []
     return [
         f"up to {min(share, 1):.0%} of the PSF's light is a flat pedestal, probably sky left in "

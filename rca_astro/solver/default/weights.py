@@ -17,11 +17,11 @@ from ..regression import Regression, learn_levels
 from ..seams import with_seams
 from .priors import Priors
 
-_SWEEPS, _STEPS = 3, 2  # each round: of the weights, and of their priors
-_MANY_STARS = 300  # their priors are so well known that one step does, and it is dear
+_SWEEPS, _PRIOR_STEPS = 3, 2  # each round: of the weights, and of their priors
+_MIN_ONE_STEP_STARS = 300  # their priors are so well known that one step does, and it is dear
 _FIRST_SCATTER, _NO_SCATTER = -5.0, -50.0  # log variances of single stars about the smooth field
 _EXPECTED_WEIGHT = 0.3  # the expected levels count as this much of a component
-_GIVING_WAY = 4.0  # the most that a log variance falls when a seam takes over its work
+_MAX_LEVEL_DROP = 4.0  # the most that a log variance falls when a seam takes over its work
 _SEAM_COMPONENTS = 3  # a step that matters shows in one of the strongest
 
 
@@ -132,7 +132,7 @@ class Weights:
             levels[-1] = _NO_SCATTER
         free = np.r_[np.full(len(levels) - 1, self.priors.graph_scales), self.priors.scatter]
         regression = Regression(self.dictionary, levels, precision)
-        steps = _STEPS if len(measured) < _MANY_STARS else 1
+        steps = _PRIOR_STEPS if len(measured) < _MIN_ONE_STEP_STARS else 1
         regression = learn_levels(regression, measured, precision, centre, steps, step * free)
         self.levels[k] = regression.levels
         return regression
@@ -150,7 +150,7 @@ class Weights:
                 added = len(divided.harmonics) - len(self.coefficients)
                 self.coefficients = np.pad(self.coefficients, ((0, added), (0, 0)))
                 self.levels = divided.extended_levels(self.levels)
-                self.levels[k] = np.maximum(found.levels, self.levels[k] - _GIVING_WAY)
+                self.levels[k] = np.maximum(found.levels, self.levels[k] - _MAX_LEVEL_DROP)
                 self.expected = divided.extended_levels(self.expected)
                 self.dictionary = divided
                 return True

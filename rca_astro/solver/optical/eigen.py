@@ -15,8 +15,8 @@ from .imaging import Detail, Imager
 from .likelihood import Drawing, parts
 
 _OUTER_SHARE, _OUTER_WEIGHT = 0.2, 0.05  # of the samples in the margin beyond the stars
-_UNSEEN = -1e6  # a detector's label that no star has
-_FOR_EACH_LABEL, _FOR_EACH_AXIS = 25, 300  # more samples
+_UNUSED_LABEL = -1e6  # a detector's label that no star has
+_SAMPLES_PER_LABEL, _SAMPLES_PER_AXIS = 25, 300  # more samples
 _CENTRING_STEPS = 12
 _PERIOD = 1.6  # of the finished image; see `Detail`
 
@@ -38,7 +38,7 @@ class Samples:
         """At least `count` points, about the `stars` and thinly out to `bounds`."""
         _, group = np.unique(stars[:, labels], axis=0, return_inverse=True)
         groups = group.max() + 1
-        count += _FOR_EACH_LABEL * (groups - 1) + _FOR_EACH_AXIS * (
+        count += _SAMPLES_PER_LABEL * (groups - 1) + _SAMPLES_PER_AXIS * (
             stars.shape[1] - 2 - len(labels)
         )
         boxes = []
@@ -51,7 +51,7 @@ class Samples:
             boxes.append(low + (high - low) * _even(count // groups, len(low)))
         inner = np.concatenate(boxes)
         outer = bounds[0] + np.ptp(bounds, axis=0) * _even(int(_OUTER_SHARE * count), len(span))
-        outer[:, labels] = _UNSEEN if groups > 1 else stars[0, labels]
+        outer[:, labels] = _UNUSED_LABEL if groups > 1 else stars[0, labels]
         self.points, self.bounds = np.r_[inner, outer], bounds
         self.weights = np.r_[np.ones(len(inner)), np.full(len(outer), _OUTER_WEIGHT)]
         self.weights /= np.linalg.norm(self.weights)

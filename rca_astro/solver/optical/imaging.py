@@ -21,10 +21,10 @@ from .grid import Grid
 SCALE, ROTATION, BLUR, BLUR_PLUS, BLUR_CROSS, IPC, IPC_PLUS, IPC_CORNER = range(8)
 CAMERA = 8
 
-_MARGIN = 3  # pixels around a window: room for a star's offset
-_FEWEST_CELLS = 28  # across the pupil, for polynomials up to order 10
+_MARGIN_PIXELS = 3  # pixels around a window: room for a star's offset
+_MIN_CELLS = 28  # across the pupil, for polynomials up to order 10
 _COARSE_SAMPLES = 96
-_ROUND = 0.05  # rms change in a cell's transmission per radian, below which there is none
+_MIN_ASYMMETRY = 0.05  # rms change in a cell's transmission per radian, below which there is none
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Telescope:
     @property
     def is_round(self) -> bool:
         """Whether turning the pupil changes nothing."""
-        return not self.cells(0.0, _FEWEST_CELLS, 1).turning.any()
+        return not self.cells(0.0, _MIN_CELLS, 1).turning.any()
 
     def _cells(self, angle: float, count: int, terms: int) -> Cells:
         fine = turned(self.aperture, angle)
@@ -71,7 +71,7 @@ class Telescope:
         )
         down, right = (g[1:-1, 1:-1] for g in np.gradient(np.pad(fine, 1), 2 / len(fine)))
         turning = average @ (axis[:, None] * right - axis * down) @ average.T
-        turning *= turning.std() > _ROUND * count / _FEWEST_CELLS
+        turning *= turning.std() > _MIN_ASYMMETRY * count / _MIN_CELLS
         norm = np.sqrt(amplitude.sum())
         basis = zernikes(FOCUS - 1 + terms, x.ravel(), y.ravel(), self.obscuration)[FOCUS - 1 :]
         return Cells(*(a.astype(np.float32) for a in (amplitude / norm, turning / norm, basis)))
@@ -92,9 +92,9 @@ class Imager:
 
     def __init__(self, telescope: Telescope, detail: Detail, parameters: np.ndarray) -> None:
         cutoffs = telescope.resolution / detail.wavelengths  # cycles a pixel
-        width = detail.window + 2 * _MARGIN
+        width = detail.window + 2 * _MARGIN_PIXELS
         self.grid = grid = Grid(width, fft.next_fast_len(int(2 * cutoffs.max() * width) + 1, True))
-        count = 4 * int(np.ceil(max(detail.period * width * cutoffs.max(), _FEWEST_CELLS) / 4))
+        count = 4 * int(np.ceil(max(detail.period * width * cutoffs.max(), _MIN_CELLS) / 4))
         self.cells = telescope.cells(float(parameters[ROTATION]), count, len(parameters) - CAMERA)
         self.wavenumbers = (telescope.middle / detail.wavelengths).astype(np.float32)
 

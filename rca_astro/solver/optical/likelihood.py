@@ -13,9 +13,9 @@ from .stars import StarFits
 
 #: The arguments of `node_count`; the window in lambda / D, and its fewest pixels; `Detail.period`.
 _FINE, _ROUGH = (2, 8.0, 18, 15, 1.8), (1, 3.5, 11, 9, 1.4)
-_ALIKE = 0.05  # radians rms: wavefronts this close share their derivatives
-_MOST_GROUPS = 128
-_FEWEST_IN_GROUP = 3
+_MAX_GROUP_RMS = 0.05  # radians rms: wavefronts this close share their derivatives
+_MAX_GROUPS = 128
+_MIN_GROUP_SIZE = 3
 _FWHM_IN_FOCUS = 2.0  # lambda / D: wider stars need a wider window
 
 
@@ -116,8 +116,8 @@ def _groups(values: np.ndarray, information: np.ndarray) -> list[np.ndarray]:
 
     groups = [np.arange(len(values))]
     losses = [loss(groups[0])]
-    most = min(_MOST_GROUPS, max(len(values) // _FEWEST_IN_GROUP, 16))
-    while len(groups) < most and sum(losses) > _ALIKE**2 * information.sum():
+    most = min(_MAX_GROUPS, max(len(values) // _MIN_GROUP_SIZE, 16))
+    while len(groups) < most and sum(losses) > _MAX_GROUP_RMS**2 * information.sum():
         worst = int(np.argmax(losses))
         rows, _ = groups.pop(worst), losses.pop(worst)
         centred = values[rows] - values[rows].mean(0)

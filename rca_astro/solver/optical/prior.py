@@ -11,11 +11,11 @@ HIGHEST_ORDER = 10
 #: One-sigma ranges of the camera's parameters about what was given; see `imaging`. Those of the
 #: blur are for a PSF a pixel wide.
 _CAMERA_SPREAD = np.array([0.03, 0.05, 0.2, 0.01, 0.01, 0.015, 0.002, 0.002])
-_FURTHEST = 5.0  # sigmas
+_MAX_CAMERA_SIGMAS = 5.0  # sigmas
 #: Radians rms of a second-order term: its constant part, its variation, a detector's step.
-_TYPICAL = 0.25, 0.1, 0.1
-_OVERSHOOT = 1.4  # the curvature that is used is too high for weak terms
-_FALL = -3.0  # power of the radial order in a term's variance
+_TYPICAL_RMS = 0.25, 0.1, 0.1
+_OVER_RELAXATION = 1.4  # the curvature that is used is too high for weak terms
+_VARIANCE_SLOPE = -3.0  # power of the radial order in a term's variance
 
 
 def camera_variances(spot: float) -> np.ndarray:
@@ -27,7 +27,7 @@ def camera_variances(spot: float) -> np.ndarray:
 
 def camera_limits(spot: float) -> np.ndarray:
     """(2, CAMERA) bounds, which keep optics that do not suit the stars from running away."""
-    limits = np.outer([-_FURTHEST, _FURTHEST], np.sqrt(camera_variances(spot)))
+    limits = np.outer([-_MAX_CAMERA_SIGMAS, _MAX_CAMERA_SIGMAS], np.sqrt(camera_variances(spot)))
     limits[:, ROTATION] = -np.inf, np.inf
     limits[0, BLUR] = -1 / 12  # that of the pixel itself
     return limits
@@ -47,8 +47,10 @@ class ZernikePrior:
         constant, step = row == 0, row == row[-1]
         varying = ~constant & ~step
         steepness = np.log(order / 2)
-        levels = 2 * np.log(_TYPICAL)
-        self._base = np.r_[levels[0], levels[1] + expected, levels[2]][:, None] + _FALL * steepness
+        levels = 2 * np.log(_TYPICAL_RMS)
+        self._base = (
+            np.r_[levels[0], levels[1] + expected, levels[2]][:, None] + _VARIANCE_SLOPE * steepness
+        )
         self._base[-1, 1:] = -np.inf
         orders = [order == n for n in range(2, HIGHEST_ORDER + 1)]
         terms = np.eye(len(order))
@@ -80,6 +82,6 @@ class ZernikePrior:
         energy, freedom = energy.ravel(), freedom.ravel()
         gradient = (energy - freedom) @ features / 2 - self.parameters / self._spread**2
         curvature = (features.T * (energy + freedom) / 4) @ features + np.diag(self._spread**-2)
-        step = _OVERSHOOT * pace * np.linalg.solve(curvature, gradient)
+        step = _OVER_RELAXATION * pace * np.linalg.solve(curvature, gradient)
         self.parameters = self.parameters + step
         return float(step @ gradient)

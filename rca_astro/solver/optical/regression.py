@@ -19,12 +19,12 @@ from ..harmonics import Dictionary
 from .imaging import CAMERA, ROTATION
 from .prior import ZernikePrior
 
-_NEGLIGIBLE = 0.05  # an unknown's prior variance over its noise variance
-_MOST_UNKNOWNS = 1600
-_MOST_HARMONICS = 250
+_MIN_SIGNAL_TO_NOISE = 0.05  # an unknown's prior variance over its noise variance
+_MAX_UNKNOWNS = 1600
+_MAX_HARMONICS = 250
 _LABEL_SHARPNESS = 10.0  # a bump this narrow covers one whole number
 #: Expected log variances of polynomials of degree 1, 2 and 3, and of the graphs beside them
-_DEGREES, _BEYOND_POLYNOMIALS = (-1.0, -2.0, -5.0), -2.0
+_DEGREE_LEVELS, _GRAPH_LEVEL = (-1.0, -2.0, -5.0), -2.0
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class ZernikeField:
             dictionary.harmonics, self._polynomials.T @ dictionary.harmonics, members
         ]
         self._power = np.mean(self.harmonics**2, 1)
-        expected = np.r_[dictionary.expected + _BEYOND_POLYNOMIALS, _DEGREES[: len(set(degrees))]]
+        expected = np.r_[dictionary.expected + _GRAPH_LEVEL, _DEGREE_LEVELS[: len(set(degrees))]]
         #: Each harmonic's row in the prior's table.
         self._row = np.r_[
             dictionary.graph_of + 1,
@@ -122,7 +122,7 @@ class ZernikeField:
         graphs = np.flatnonzero((self._row > 0) & (self._row < last))
         single = np.flatnonzero((self._row == 0) | (self._row == last))
         strength = table[self._row[graphs], 0] * self._power[graphs]
-        graphs = graphs[np.argsort(-strength, kind="stable")[:_MOST_HARMONICS]]
+        graphs = graphs[np.argsort(-strength, kind="stable")[:_MAX_HARMONICS]]
         amplitude = np.sqrt(table[self._row[graphs], :1] / table[1, 0])
         scaled = self.harmonics[graphs] * amplitude
         vectors = np.zeros((len(self.harmonics), len(single) + len(graphs)))
@@ -146,7 +146,9 @@ class ZernikeField:
         modes = self.harmonics[:, rows].T @ extension
         data = gradient + np.einsum("ikl,il->ik", fisher, self.values(rows))
         signal = variances * ((modes**2).T @ np.einsum("ikk->ik", fisher).clip(0))
-        threshold = max(_NEGLIGIBLE, np.sort(signal, None)[-min(_MOST_UNKNOWNS, signal.size)])
+        threshold = max(
+            _MIN_SIGNAL_TO_NOISE, np.sort(signal, None)[-min(_MAX_UNKNOWNS, signal.size)]
+        )
         live = signal > threshold
         live[0] = True
         parameter, mode = np.nonzero(live.T)
@@ -187,8 +189,8 @@ def _polynomials(dictionary: Dictionary, points: np.ndarray) -> tuple[np.ndarray
         return np.zeros((len(dictionary.harmonics), 0)), np.zeros(0, int)
     graph = dictionary.graphs[0]
     x, y = ((graph.centres[:, :2] - graph.centres[:, :2].mean(0)) / half).T
-    i, j = np.array([(i, d - i) for d in range(1, len(_DEGREES) + 1) for i in range(d + 1)]).T
-    along_x, along_y = (legendre.legvander(axis, len(_DEGREES)) for axis in (x, y))
+    i, j = np.array([(i, d - i) for d in range(1, len(_DEGREE_LEVELS) + 1) for i in range(d + 1)]).T
+    along_x, along_y = (legendre.legvander(axis, len(_DEGREE_LEVELS)) for axis in (x, y))
     values = along_x[:, i] * along_y[:, j] * np.sqrt((2 * i + 1) * (2 * j + 1) / (i + j + 1))
     harmonics = bumps(graph.centres, graph.centres, graph.sharpness) @ graph.extension
     blends = np.zeros((len(dictionary.harmonics), len(i)))

@@ -17,21 +17,17 @@ from .steps import OpticalSteps, twin_signs
 
 log = get_logger(__name__)
 
-_WIDENING = 2.5  # factor in the number of stars
-_ROUGH_STARS = 250  # the most that are drawn while the region widens
+_STAR_GROWTH = 2.5  # factor in the number of stars
+_MAX_ROUGH_STARS = 250  # the most that are drawn while the region widens
 _SPIKE_STARS = 20
-_RIVALS = 3
-_PLAUSIBLE = 15.0  # chi-square, and
-_PLAUSIBLE_SHARE = (
-    0.1  # share of the best one's, by which a minimum may be behind and still be tried
-)
+_MAX_CANDIDATES = 3
+#: The chi-square, plus a share of the best one's, by which a minimum may lag and still be tried.
+_MAX_EXCESS_CHI2, _MAX_EXCESS_FRACTION = 15.0, 0.1
 _ROUGH_TOL = 1.0
-_NEARLY_AS_GIVEN = np.radians(10)
+_MAX_ROTATION_FOR_SIGN = np.radians(10)
 _SIGN_STARS = 300
 _TWIN_ROUNDS = 3
-_DECIDED = (
-    100.0  # chi-square by which, with a tenth of the whole, a twin is too far behind to catch up
-)
+_MAX_TWIN_EXCESS = 100.0  # chi-square, plus a tenth of the whole, from which a twin cannot catch up
 
 
 def _nearest_first(stars: Observations, trust: np.ndarray) -> np.ndarray:
@@ -60,12 +56,12 @@ def brightest(stars: Observations, rows: np.ndarray, count: int) -> np.ndarray:
     return np.sort(rows[np.argsort(-information, kind="stable")[:count]])
 
 
-def _best(rivals: list[OpticalSteps]) -> list[tuple[float, OpticalSteps]]:
-    """The rivals and their costs under one set of weights, the best first."""
-    judge = min(rivals, key=lambda steps: steps.stars.noise.floor)
-    costs = [judge.with_field(s.field).chi2 + s.posterior.penalty for s in rivals]
-    log.debug("Rivals cost %s", np.round(np.array(costs) - min(costs)))
-    return sorted(zip(costs, rivals, strict=True), key=lambda pair: pair[0])
+def _best(candidates: list[OpticalSteps]) -> list[tuple[float, OpticalSteps]]:
+    """The candidates and their costs under one set of weights, the best first."""
+    judge = min(candidates, key=lambda steps: steps.stars.noise.floor)
+    costs = [judge.with_field(s.field).chi2 + s.posterior.penalty for s in candidates]
+    log.debug("Candidates cost %s", np.round(np.array(costs) - min(costs)))
+    return sorted(zip(costs, candidates, strict=True), key=lambda pair: pair[0])
 
 
 def _first_minima(
@@ -79,9 +75,9 @@ def _first_minima(
         )
         if angle := best_angle(bright, fine, minima[0].parameters):
             turned = search(local, rough, angle)
-            minima = turned if turned[0].cost < minima[0].cost + _PLAUSIBLE else minima
-    behind = _PLAUSIBLE + _PLAUSIBLE_SHARE * minima[0].cost
-    return [m for m in minima[:_RIVALS] if m.cost < minima[0].cost + behind]
+            minima = turned if turned[0].cost < minima[0].cost + _MAX_EXCESS_CHI2 else minima
+    behind = _MAX_EXCESS_CHI2 + _MAX_EXCESS_FRACTION * minima[0].cost
+    return [m for m in minima[:_MAX_CANDIDATES] if m.cost < minima[0].cost + behind]
 
 
 def retrieve(
@@ -99,30 +95,32 @@ def retrieve(
         fields.append(blank.copy())
         fields[-1].start_from(minimum.parameters)
     while True:
-        count = int(count * _WIDENING)
-        rows = brightest(stars, order[:count], _ROUGH_STARS)
-        rivals = [
+        count = int(count * _STAR_GROWTH)
+        rows = brightest(stars, order[:count], _MAX_ROUGH_STARS)
+        candidates = [
             OpticalSteps(StarFits(stars, rows, rough.detail.window), field, rough, rough, mapper)
             for field in fields
         ]
-        rivals = [steps.settle(4, _ROUGH_TOL) for steps in rivals]
-        if len(rivals) > 1:
-            ranked = _best(rivals)
-            fields = _distinct([s for cost, s in ranked if cost < ranked[0][0] + 3 * _PLAUSIBLE])
+        candidates = [steps.settle(4, _ROUGH_TOL) for steps in candidates]
+        if len(candidates) > 1:
+            ranked = _best(candidates)
+            fields = _distinct(
+                [s for cost, s in ranked if cost < ranked[0][0] + 3 * _MAX_EXCESS_CHI2]
+            )
         if count >= len(order):
             break
     bright = StarFits(stars, brightest(stars, order, _SIGN_STARS), fine.detail.window)
     steps = OpticalSteps(bright, fields[0], fine, rough, mapper).settle(3, _ROUGH_TOL)
     field, odds = _choose_sign(steps)
     # The twin is also the wavefront of a pupil upside down, as it may be if its angle was far off
-    return field, 0.0 if abs(field.coefficients[0, ROTATION]) > _NEARLY_AS_GIVEN else odds
+    return field, 0.0 if abs(field.coefficients[0, ROTATION]) > _MAX_ROTATION_FOR_SIGN else odds
 
 
-def _distinct(rivals: list[OpticalSteps]) -> list[ZernikeField]:
-    """The fields of those rivals that have not run into a better one, or into its twin."""
+def _distinct(candidates: list[OpticalSteps]) -> list[ZernikeField]:
+    """The fields of those candidates that have not run into a better one, or into its twin."""
     kept: list[np.ndarray] = []
     fields = []
-    for steps in rivals:
+    for steps in candidates:
         values = steps.field.values(steps.stars.rows)
         shared = min([values.shape[1], *(other.shape[1] for other in kept)])
         apart = [
@@ -142,7 +140,10 @@ def _choose_sign(steps: OpticalSteps) -> tuple[ZernikeField, float]:
     flipped.coefficients *= twin_signs(flipped.coefficients.shape[1])
     own, twin = (steps.with_field(f).settle(1, 0) for f in (steps.field.copy(), flipped))
     for _ in range(_TWIN_ROUNDS):
-        if not 0 < twin.cost() - own.cost() < _DECIDED + own.cost() / 10 or twin.change() < 0.05:
+        if (
+            not 0 < twin.cost() - own.cost() < _MAX_TWIN_EXCESS + own.cost() / 10
+            or twin.change() < 0.05
+        ):
             break
         twin.settle(1, 0)
     return (own if own.cost() <= twin.cost() else twin).field, abs(own.cost() - twin.cost()) / 2

@@ -20,17 +20,17 @@ log = get_logger(__name__)
 _SEARCHES = (5, -3.0, 8), (8, 0.0, 48)
 _AMPLITUDES = 0.3, 0.6, 1.0, 0.45, 0.8, 1.5  # radians rms of the starts, in turn
 _DEFOCUS = np.arange(0.25, 6.1, 0.25)  # radians rms, tried alone
-_OUT_OF_FOCUS = 1.0  # if the best is this much, half of the starts are about it
+_MIN_DEFOCUS = 1.0  # if the best is this much, half of the starts are about it
 _FIRST_BLUR = 0.03  # square pixels
-_MOST_STEPS = 30
-_PROBATION = 10  # steps after which a start that is far behind is dropped
-_CATCHING_UP = 20  # steps like its last, in which it could not catch up
-_SETTLED = 0.3, 1e-4  # gain in chi-square, and in share of it, at which a descent stops
-_SAME = 0.15  # radians rms within which two minima are one
-_REPEATS = 3  # the best minimum is believed once so many starts have found it
-_TURN = np.radians(4)  # between the angles tried
-_BETTER_ANGLE = 25.0  # chi-square that another angle must gain, and
-_BETTER_SHARE = 0.05  # share of what is then left beyond the noise
+_MAX_STEPS = 30
+_MIN_STEPS = 10  # steps after which a start that is far behind is dropped
+_PROJECTED_STEPS = 20  # steps like its last, in which it could not catch up
+_MIN_STEP_GAIN = 0.3, 1e-4  # gain in chi-square, and in share of it, at which a descent stops
+_SAME_MINIMUM_RMS = 0.15  # radians rms within which two minima are one
+_MIN_REPEATS = 3  # the best minimum is believed once so many starts have found it
+_ANGLE_STEP = np.radians(4)  # between the angles tried
+_MIN_ANGLE_GAIN = 25.0  # chi-square that another angle must gain, and
+_MIN_ANGLE_GAIN_FRACTION = 0.05  # share of what is then left beyond the noise
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,9 @@ class Minimum:
 
 
 def _descend(
-    stars: StarFits, drawing: Drawing, start: np.ndarray, variances: np.ndarray, rival: float
+    stars: StarFits, drawing: Drawing, start: np.ndarray, variances: np.ndarray, best_cost: float
 ) -> Minimum:
-    """Levenberg-Marquardt from `start`, given up if it stays far above the cost of a `rival`."""
+    """Levenberg-Marquardt from `start`, given up if it stays far above `best_cost`."""
     stars = stars.take(np.arange(len(stars)))
     shares, everyone = drawing.shares[stars.rows], np.arange(len(stars))
     centre = np.where(np.arange(len(start)) == ROTATION, start, 0)
@@ -60,7 +60,7 @@ def _descend(
 
     best, damping = start, 1.0
     cost, psf, pull = measure(best)
-    for taken in range(_MOST_STEPS):
+    for taken in range(_MAX_STEPS):
         imager = drawing.imager(best)
         slopes = imager.derivatives(best, shares.mean(0))[free]
         normal = stars.fisher(everyone, imager.grid, stars.window, psf, slopes).sum(0)
@@ -79,8 +79,8 @@ def _descend(
         else:
             break
         gain, best, (cost, psf, pull), damping = cost - found[0], trial, found, damping / 5
-        hopeless = taken >= _PROBATION and cost - rival > _CATCHING_UP * gain
-        if hopeless or (gain < _SETTLED[0] + _SETTLED[1] * cost and taken > 2):
+        hopeless = taken >= _MIN_STEPS and cost - best_cost > _PROJECTED_STEPS * gain
+        if hopeless or (gain < _MIN_STEP_GAIN[0] + _MIN_STEP_GAIN[1] * cost and taken > 2):
             break
     return Minimum(best, float(cost))
 
@@ -117,7 +117,7 @@ def search(stars: StarFits, drawing: Drawing, angle: float) -> list[Minimum]:
             start = np.r_[np.zeros(CAMERA), rng.normal(size=len(shape)) * np.sqrt(shape)]
             start *= _AMPLITUDES[index % len(_AMPLITUDES)] / np.linalg.norm(start)
             start[[ROTATION, BLUR]] = angle, _FIRST_BLUR
-            if focus >= _OUT_OF_FOCUS and index % 2 == 0:
+            if focus >= _MIN_DEFOCUS and index % 2 == 0:
                 start[CAMERA:] /= 2
                 start[CAMERA] = focus
             minima.append(
@@ -125,15 +125,20 @@ def search(stars: StarFits, drawing: Drawing, angle: float) -> list[Minimum]:
             )
             minima.sort(key=lambda minimum: minimum.cost)
             best = minima[0]
-            repeats = sum(distance(m.parameters, best.parameters) < _SAME for m in minima)
-            if repeats >= _REPEATS and index >= 2 * _REPEATS:
+            repeats = sum(
+                distance(m.parameters, best.parameters) < _SAME_MINIMUM_RMS for m in minima
+            )
+            if repeats >= _MIN_REPEATS and index >= 2 * _MIN_REPEATS:
                 break
         log.debug("Costs for %d pixels: %s", noise, [round(m.cost) for m in minima])
         if best.cost < noise + 3 * np.sqrt(2 * noise):  # nothing is left to find
             break
     distinct: list[Minimum] = []
     for minimum in minima:
-        if all(distance(minimum.parameters, other.parameters) > _SAME / 2 for other in distinct):
+        if all(
+            distance(minimum.parameters, other.parameters) > _SAME_MINIMUM_RMS / 2
+            for other in distinct
+        ):
             distinct.append(minimum)
     return distinct
 
@@ -143,7 +148,7 @@ def best_angle(stars: StarFits, drawing: Drawing, parameters: np.ndarray) -> flo
 
     Half a turn leaves the spikes as they are, so the answer is within a quarter of a turn.
     """
-    angles = parameters[ROTATION] + np.r_[0, np.arange(-np.pi / 2, np.pi / 2, _TURN)]
+    angles = parameters[ROTATION] + np.r_[0, np.arange(-np.pi / 2, np.pi / 2, _ANGLE_STEP)]
     trials = np.tile(parameters, (len(angles), 1))
     trials[:, ROTATION] = angles
     costs = _scan(stars, replace(drawing, telescope=drawing.telescope.coarse()), trials)
@@ -151,4 +156,6 @@ def best_angle(stars: StarFits, drawing: Drawing, parameters: np.ndarray) -> flo
     # Of the angles that a symmetric pupil makes equal, the nearest
     near = np.where(excess < 0.2 * excess[0], np.abs(angles - angles[0]), np.inf).argmin()
     left = max(costs.min() - np.count_nonzero(stars.weight), 0)
-    return float(angles[near if excess[0] > _BETTER_ANGLE + _BETTER_SHARE * left else 0])
+    return float(
+        angles[near if excess[0] > _MIN_ANGLE_GAIN + _MIN_ANGLE_GAIN_FRACTION * left else 0]
+    )

@@ -19,19 +19,19 @@ from ..noise import (
     Noise,
     correlation,
     noise_sample,
-    pixel_trust,
     psf_correlation,
+    robust_pixel_weights,
+    robust_star_weights,
     sky_variance,
     star_misfit,
-    star_trust,
 )
 from .grid import Grid, real_product, sample
 
 FLUX, X, Y, SKY = range(4)
 _POSITION_STEPS = 3
-_LINEAR = 0.02  # pixels rms: a step in position this short is followed to first order
+_MAX_LINEAR_SHIFT = 0.02  # pixels rms: a step in position this short is followed to first order
 _POSITION_SPREAD = 1.0  # pixels: restrains only a star that has lost its core
-_ROUNDING = 5e-6  # added to a diagonal, so that single precision leaves the matrix positive
+_DIAGONAL_LOADING = 5e-6  # added to a diagonal, so that single precision leaves the matrix positive
 _NOISE_STARS = 300  # enough to learn the noise from
 _SKY_STRIDE = 5  # a fifth of their faint pixels is enough
 _FIRST_FLOOR = 0.06  # the accuracy that is asked of a wavefront before it has been refined
@@ -58,7 +58,7 @@ class StarFits:
         # Until there is a model, the pixels stand in for it
         self.model = np.maximum(self.data, 0)
         self.residual, self.leverage = np.zeros((2, *self.data.shape), np.float32)
-        self.noise, self.sky_restraint = Noise(floor=_FIRST_FLOOR), 1e-12
+        self.noise, self.sky_prior_precision = Noise(floor=_FIRST_FLOOR), 1e-12
         self.weight = 1 / self.noise.for_fitting(self.sky_variance, self.inverse_gain, self.model)
 
     def __len__(self) -> int:
@@ -76,10 +76,10 @@ class StarFits:
         """Each star's squared signal-to-noise ratio."""
         return np.sum(self.weight * self.model**2, 1, dtype=float)
 
-    def _restraint(self, part: slice | np.ndarray) -> np.ndarray:
+    def _prior_precision(self, part: slice | np.ndarray) -> np.ndarray:
         """(n, 4, 4) prior precisions of the flux, flux times a step in x and y, and the sky."""
         shift = (_POSITION_SPREAD * self.flux[part]) ** -2.0
-        diagonal = np.c_[1e-6 * shift, shift, shift, np.full(len(shift), self.sky_restraint)]
+        diagonal = np.c_[1e-6 * shift, shift, shift, np.full(len(shift), self.sky_prior_precision)]
         return diagonal[:, None] * np.eye(4)
 
     def _waves(self, grid: Grid, window: int) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +99,7 @@ class StarFits:
             directions[:, X] = real_product(half, columns * across).reshape(data.shape)
             directions[:, Y] = sample(rows * down, moved, columns).reshape(data.shape)
             weighted = directions * weight[:, None]
-            normal = (weighted @ directions.mT).astype(float) + self._restraint(part)
+            normal = (weighted @ directions.mT).astype(float) + self._prior_precision(part)
             covariance = np.linalg.inv(normal)
             # About the last flux, so that single precision holds a bright star's residual
             known = self.flux[part, None].astype(np.float32) * directions[:, FLUX]
@@ -110,7 +110,7 @@ class StarFits:
             step = (best[:, X:SKY] / self.flux[part, None]).clip(-0.5, 0.5)
             away = self.offsets[part] + step - self.start[part]
             self.offsets[part] = self.start[part] + away.clip(-self.reach, self.reach)
-            if np.average(step**2, 0, self.flux[part] ** 2).sum() < _LINEAR**2:
+            if np.average(step**2, 0, self.flux[part] ** 2).sum() < _MAX_LINEAR_SHIFT**2:
                 break
         residual = data - known - (best[:, None].astype(np.float32) @ directions)[:, 0]
         self.residual[part], self.sky[part] = residual, best[:, SKY]
@@ -118,11 +118,13 @@ class StarFits:
         self.leverage[part] = np.sum(covariance.astype("f4") @ directions * weighted, 1).clip(
             0, MAX_LEVERAGE
         )
-        self.chi2[part] = np.sum(weight * residual**2, 1) + self.sky_restraint * best[:, SKY] ** 2
+        self.chi2[part] = (
+            np.sum(weight * residual**2, 1) + self.sky_prior_precision * best[:, SKY] ** 2
+        )
         # What the star alone says of its sky
-        precision = np.maximum(1 / covariance[:, SKY, SKY] - self.sky_restraint, 1e-12)
+        precision = np.maximum(1 / covariance[:, SKY, SKY] - self.sky_prior_precision, 1e-12)
         self.sky_precision[part] = precision
-        self.own_sky[part] = best[:, SKY] * (1 + self.sky_restraint / precision)
+        self.own_sky[part] = best[:, SKY] * (1 + self.sky_prior_precision / precision)
 
     def gradient(self, part: slice, grid: Grid) -> np.ndarray:
         """The gradient of each fitted star's log likelihood in its PSF's amplitudes."""
@@ -150,10 +152,12 @@ class StarFits:
         stamps = stamps.reshape(count, len(terms), -1) * root[:, None]
         normal = (stamps @ stamps.mT).astype(float)
         cross = normal[:, :4, 4:]
-        taken = cross.mT @ np.linalg.solve(normal[:, :4, :4] + self._restraint(indices), cross)
-        return (normal[:, 4:, 4:] * (1 + _ROUNDING * np.eye(len(slopes))) - taken) * self.flux[
-            indices, None, None
-        ] ** 2
+        taken = cross.mT @ np.linalg.solve(
+            normal[:, :4, :4] + self._prior_precision(indices), cross
+        )
+        return (
+            normal[:, 4:, 4:] * (1 + _DIAGONAL_LOADING * np.eye(len(slopes))) - taken
+        ) * self.flux[indices, None, None] ** 2
 
     def reweigh(self) -> None:
         """Learn the noise from the last fit, and which pixels and stars to trust."""
@@ -169,9 +173,11 @@ class StarFits:
             psf_correlation=psf_correlation(sigmas, self.width),
         )
 
-        sigmas = self.residual / np.sqrt(noise.for_judging(*terms))
+        sigmas = self.residual / np.sqrt(noise.for_clipping(*terms))
         misfit, pixels = star_misfit(self, noise)
-        self.trust = star_trust(misfit, pixels / noise.correlation)
-        trusted = pixel_trust(sigmas.reshape(shape), noise.correlation).reshape(sigmas.shape)
+        self.trust = robust_star_weights(misfit, pixels / noise.correlation)
+        trusted = robust_pixel_weights(sigmas.reshape(shape), noise.correlation).reshape(
+            sigmas.shape
+        )
         self.weight = (trusted * self.trust[:, None] / noise.for_fitting(*terms)).astype(np.float32)
-        self.sky_restraint = 1 / sky_variance(self.own_sky, self.sky_precision, self.flux)
+        self.sky_prior_precision = 1 / sky_variance(self.own_sky, self.sky_precision, self.flux)

@@ -23,13 +23,13 @@ from .stars import StarFits
 
 log = get_logger(__name__)
 
-_FREE_ROUNDS = 4  # after these, the priors settle
-_SETTLING = 0.6  # by which their step then shrinks in each round
-_SIGNIFICANT = 12.0  # chi-square in the highest two radial orders that calls for two more
-_SHORTER_STEPS = 4
-_OVERSHOT = 1.6  # times the best length; at 2 a step would gain nothing
+_GROWTH_ROUNDS = 4  # after these, the priors settle
+_PRIOR_STEP_DECAY = 0.6  # by which their step then shrinks in each round
+_MIN_ORDER_CHI2 = 12.0  # chi-square in the highest two radial orders that calls for two more
+_MAX_BACKTRACKS = 4
+_MAX_STEP_RATIO = 1.6  # times the best length; at 2 a step would gain nothing
 _PRIOR_STEPS = 5  # the most in a round,
-_SETTLED = 0.3  # or until one gains less than this in log evidence
+_MIN_EVIDENCE_GAIN = 0.3  # or until one gains less than this in log evidence
 
 
 def parameter_count(order: int) -> int:
@@ -85,9 +85,9 @@ class OpticalSteps:
         """Add the radial orders that the stars call for, and take the derivatives."""
         count = self.field.coefficients.shape[1]
         order = radial_orders(count)
-        if self.learning and 0 < self.round <= _FREE_ROUNDS and order[-1] < HIGHEST_ORDER:
+        if self.learning and 0 < self.round <= _GROWTH_ROUNDS and order[-1] < HIGHEST_ORDER:
             highest = self.posterior.significance(count)[order >= order[-1] - 1]
-            if highest.sum() > _SIGNIFICANT:
+            if highest.sum() > _MIN_ORDER_CHI2:
                 self.field.resize(parameter_count(min(order[-1] + 2, HIGHEST_ORDER)))
         self.fisher = likelihood.fisher(self.stars, self.rough, self._values(), self.mapper)
 
@@ -96,10 +96,10 @@ class OpticalSteps:
         field, old, before = self.field, self.field.coefficients, self._values()
         gradient = likelihood.gradients(self.stars, self.drawing, before, self.mapper)
         start = self.stars.chi2.sum()
-        pace = self.learning * _SETTLING ** max(self.round - _FREE_ROUNDS, 0)
+        pace = self.learning * _PRIOR_STEP_DECAY ** max(self.round - _GROWTH_ROUNDS, 0)
         for _ in range(_PRIOR_STEPS if self.drawing is not self.rough else 2):
             self.posterior = field.solve(self.stars.rows, self.fisher, gradient, pace)
-            if self.posterior.gain < _SETTLED:
+            if self.posterior.gain < _MIN_EVIDENCE_GAIN:
                 break
         field.coefficients = new = self.posterior.coefficients(self.posterior.mean, old.shape[1])
         new[0, :CAMERA] = new[0, :CAMERA].clip(*camera_limits(self.drawing.telescope.spot))
@@ -108,11 +108,11 @@ class OpticalSteps:
         bend = np.einsum("ikl,il->ik", self.fisher, step)
         curvature = np.vdot(step, bend)
         length = 1.0
-        for attempt in range(_SHORTER_STEPS + 1):
+        for attempt in range(_MAX_BACKTRACKS + 1):
             self.chi2 = self._misfit()
             # The curvature that the stars showed along the step, over the one that was expected
             shown = (self.chi2 - start + 2 * length * slope) / (length**2 * curvature + 0.5)
-            if shown * length < _OVERSHOT or attempt == _SHORTER_STEPS:
+            if shown * length < _MAX_STEP_RATIO or attempt == _MAX_BACKTRACKS:
                 break
             length = max(1 / shown, length / 4)
             field.coefficients = old + length * (new - old)

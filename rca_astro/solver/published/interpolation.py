@@ -10,7 +10,8 @@ from ...numerics.weightmap import WeightMap, bumps
 
 _N_SCALES = 8
 _RIDGES = np.geomspace(1e-7, 1e3, 21)
-_NARROW = 6.0  # a narrow bump is this many sigmas from the next star, and so leaves it alone
+#: A narrow bump is this many sigmas from the next star, and so leaves it alone.
+_NARROW_BUMP_SIGMAS = 6.0
 
 
 def axis_scales(points: np.ndarray) -> np.ndarray:
@@ -60,7 +61,7 @@ def interpolate(points: np.ndarray, values: np.ndarray, trust: np.ndarray) -> We
     origin = np.zeros((1, points.shape[1]))
     return WeightMap(
         np.vstack([origin, points, places]),
-        np.vstack([origin, sharpness, scales * _NARROW / gaps[:, None]]),
+        np.vstack([origin, sharpness, scales * _NARROW_BUMP_SIGMAS / gaps[:, None]]),
         np.vstack([mean, broad, narrow]),
         np.array([points.min(0), points.max(0)]),
     )

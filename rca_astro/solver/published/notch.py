@@ -13,14 +13,15 @@ N_EXPONENTS = 5
 DIAGONALS = (0.0, 0.25, 0.5, 1.0, 2.0)  # the paper's a; at 1, P is a graph Laplacian
 WEAKEST_LINK = 0.01  # of a typical nearest neighbour's weight: anything less connects nothing
 MAX_EXPONENT = 8.0  # a regular grid stays connected at any exponent
-_CLOSEST = 0.05  # of the typical spacing: two stars at one position must not weigh infinitely
+#: In units of the typical spacing: two stars at one position must not weigh infinitely.
+_MIN_SEPARATION = 0.05
 
 
 def star_distances(points: np.ndarray) -> np.ndarray:
     """(n, n) distances in units of the median distance to a nearest neighbour; inf to itself."""
     distances = squareform(pdist(points))
     nearest = np.where(distances > 0, distances, np.inf).min(1)
-    distances = np.maximum(distances / np.median(nearest), _CLOSEST)
+    distances = np.maximum(distances / np.median(nearest), _MIN_SEPARATION)
     np.fill_diagonal(distances, np.inf)
     return distances
 

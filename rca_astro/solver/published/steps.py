@@ -21,8 +21,8 @@ VARIANTS = ("analysis", "direct", "lsq")
 MAX_STARS = 2000  # the dictionary's time is cubic in the stars, and its memory quadratic
 MAX_SAMPLES = 20_000_000  # of all stars' fine images: SA >= 0 holds a dual variable for each
 MAX_FIRST_RANK = 15  # as in the paper's experiments
-_WINDOW = 2.0  # sigma in pixels: wide enough to ignore the sub-pixel phase
-_LEAST_RATIO = 0.1  # of a new flux to the last: anything less is noise, or no star
+_WINDOW_SIGMA = 2.0  # sigma in pixels: wide enough to ignore the sub-pixel phase
+_MIN_FLUX_RATIO = 0.1  # of a new flux to the last: anything less is noise, or no star
 
 
 def _check(stars: Observations, oversampling: int) -> None:
@@ -54,12 +54,12 @@ def _aperture_flux(stars: Observations) -> np.ndarray:
     dx, dy = x - stars.offsets[:, :1], y - stars.offsets[:, 1:]
     half_square = (dy[:, :, None] ** 2 + dx[:, None, :] ** 2) / 2
     sigma = stars.fwhm / FWHM_PER_SIGMA
-    window = np.exp(-half_square / max(sigma, _WINDOW) ** 2)
+    window = np.exp(-half_square / max(sigma, _WINDOW_SIGMA) ** 2)
     light = window * np.exp(-half_square / sigma**2)
     unmasked = np.sum(light * np.isfinite(stars.sky_variance), (1, 2)) / light.sum((1, 2))
     ratio = np.sum(window * stars.stamps, (1, 2)) / unmasked / stars.flux
     # A faint star's sum may be mostly noise, and a flux must stay positive.
-    return stars.flux * np.where(ratio > _LEAST_RATIO, ratio, 1)
+    return stars.flux * np.where(ratio > _MIN_FLUX_RATIO, ratio, 1)
 
 
 class PublishedSteps:
@@ -127,7 +127,7 @@ class PublishedSteps:
         ratio = np.sum(weighted * self._misfit.stamps, (1, 2)) / np.sum(weighted * model, (1, 2))
         # A star that is unlike the mean keeps its first estimate, which is positive.
         self._stars = replace(
-            self._stars, flux=self._stars.flux * np.where(ratio > _LEAST_RATIO, ratio, 1)
+            self._stars, flux=self._stars.flux * np.where(ratio > _MIN_FLUX_RATIO, ratio, 1)
         )
         self._weigh(model)
 

@@ -6,18 +6,19 @@ import numpy as np
 
 from .weights import Weights
 
-MOST_STARS = 40  # with more, noise cannot pass for a smooth pattern, and the evidence suffices
-_FOLDS = 4
+MAX_STARS = 40  # with more, noise cannot pass for a smooth pattern, and the evidence suffices
+_N_FOLDS = 4
 #: Chi-square that held-out stars must gain from any variation at all, and that they must lose
 #: by the weaker components before those alone are dropped. Less is chance.
-_MARGIN = 4.0
-_SLACK = 0.02  # of the whole gain, besides: a fit to fewer stars undersells its weak components
+_MIN_HELD_OUT_GAIN = 4.0
+#: A share of the whole gain, besides: a fit to fewer stars undersells its weak components.
+_GAIN_TOLERANCE = 0.02
 
 
 def folds(shares: np.ndarray) -> list[np.ndarray]:
     """Sets of stars to hold out in turn, each with a like range of `shares` of the information."""
     order = np.argsort(-shares, kind="stable")
-    return [order[first::_FOLDS] for first in range(min(_FOLDS, len(order)))]
+    return [order[first::_N_FOLDS] for first in range(min(_N_FOLDS, len(order)))]
 
 
 def held_out_gains(
@@ -39,8 +40,8 @@ def held_out_gains(
     return fit - fit[0]
 
 
-def proven_rank(gains: np.ndarray) -> int:
+def validated_rank(gains: np.ndarray) -> int:
     """How many varying components to keep, given the `held_out_gains` of all the stars."""
-    if gains.max() < _MARGIN:
+    if gains.max() < _MIN_HELD_OUT_GAIN:
         return 0
-    return int(np.flatnonzero(gains > (1 - _SLACK) * gains.max() - _MARGIN)[-1])
+    return int(np.flatnonzero(gains > (1 - _GAIN_TOLERANCE) * gains.max() - _MIN_HELD_OUT_GAIN)[-1])
