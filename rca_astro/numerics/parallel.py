@@ -19,10 +19,7 @@ Result = TypeVar("Result")
 _BLOCK_SAMPLES = 320_000  # values in a block, which then stay in the cache
 _MAX_THREADS = 8  # beyond these, the steps that run on one thread take most of the time
 
-# BLAS has one thread count for the whole process, so all callers share one limit on it.
-_blas_lock = threading.Lock()
-_blas_limit = ExitStack()
-_blas_users = 0
+_blas_owner = threading.RLock()  # held by the thread that has limited BLAS
 
 
 class Mapper(Protocol):
@@ -64,20 +61,14 @@ def _libraries() -> ThreadpoolController:
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS' threads asleep: once woken they spin for a while, on the cores that ours need.
 
-    The first caller to enter sets the limit and the last to leave lifts it, in whatever threads.
+    The limit holds for the whole process, and only the thread that set it can lift it. So one
+    thread at a time sets it, and the others share it while it lasts.
     """
-    global _blas_users
-    with _blas_lock:
-        if not _blas_users:
-            _blas_limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _blas_users += 1
-    try:
+    with ExitStack() as stack:
+        if _blas_owner.acquire(blocking=False):
+            stack.callback(_blas_owner.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
         yield
-    finally:
-        with _blas_lock:
-            _blas_users -= 1
-            if not _blas_users:
-                _blas_limit.close()
 
 
 @contextmanager

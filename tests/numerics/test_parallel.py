@@ -2,6 +2,7 @@
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from itertools import permutations
 
 import pytest
@@ -23,20 +24,30 @@ def test_the_map_keeps_the_order_and_raises_a_jobs_error(monkeypatch):
             list(mapper(lambda k: 1 / k, [1, 0, 2]))
 
 
-@pytest.mark.parametrize("order", list(permutations(range(3))))
-def test_calls_that_end_in_any_order_leave_the_host_as_it_was(order):
+@pytest.fixture
+def two_blas_threads():
+    """Set by a thread that then ends, since threadpoolctl obeys one living thread alone."""
     with one_blas_thread():  # loads SciPy's BLAS
         pass
-    with threadpool_limits(2, "blas"):
-        before = blas_threads(), list(warnings.filters)
-        calls = [(one_blas_thread(), ignoring_warnings()) for _ in order]
-        for limit, ignore in calls:
-            limit.__enter__(), ignore.__enter__()
-        for k in order:
-            assert blas_threads() <= {1}
-            for context in calls[k]:
-                context.__exit__(None, None, None)
-        assert (blas_threads(), warnings.filters) == before
+    with ThreadPoolExecutor(1) as thread:
+        limit = thread.submit(threadpool_limits, 2, "blas").result()
+    yield
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(limit.restore_original_limits).result()
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+def test_calls_that_end_in_any_order_leave_the_host_as_it_was(order, two_blas_threads):
+    before = blas_threads(), list(warnings.filters)
+    with ExitStack() as stack:
+        calls = [(stack.enter_context(ThreadPoolExecutor(1)), ExitStack()) for _ in order]
+        for thread, call in calls:
+            for context in (one_blas_thread(), ignoring_warnings()):
+                thread.submit(call.enter_context, context).result()
+        assert blas_threads() <= {1}
+        for thread, call in (calls[k] for k in order):
+            thread.submit(call.close).result()
+    assert (blas_threads(), warnings.filters) == before
 
 
 def test_only_this_threads_warnings_of_that_category_are_ignored():
