@@ -99,8 +99,7 @@ def _successive_seams(
         seam = _best_seam(fit, measured, n_angles, _MIN_COARSE_GAIN * promising)
         if seam is None or seam.gain <= promising:
             return
-        can_bend = len(measured) >= _MAX_STIFF_STARS  # the graphs of fewer could not follow a ramp
-        if can_bend and _ramp_gain(seam, fit, measured) > _MAX_RAMP_GAIN * seam.gain:
+        if _is_ramp(seam, fit, measured):
             return
         seams.append(seam)
         fit = divided(seams)
@@ -192,13 +191,23 @@ def _best_seam(
     return max(seams, key=lambda seam: seam.gain, default=None)
 
 
-def _ramp_gain(seam: Seam, fit: Regression, measured: np.ndarray) -> float:
-    """The most chi-square that a continuous rise towards either side of the `seam` would gain."""
+def shows_ramp(fit: Regression, measured: np.ndarray) -> bool:
+    """Whether the strongest step in these weights is rather a steep, continuous rise."""
+    promising = _MIN_GAIN_FRACTION * _SEAM_PENALTY * np.log(len(measured))
+    seam = _best_seam(fit, measured, _N_ANGLES, promising)
+    return seam is not None and seam.gain > promising and _is_ramp(seam, fit, measured)
+
+
+def _is_ramp(seam: Seam, fit: Regression, measured: np.ndarray) -> bool:
+    """Whether a continuous rise towards either side of the `seam` would gain nearly as much."""
+    if len(measured) < _MAX_STIFF_STARS:  # the graphs of so few could not follow a ramp
+        return False
     dictionary = fit.dictionary
     beyond = dictionary.points[:, :2] @ [np.cos(seam.angle), np.sin(seam.angle)] - seam.offset
     leads = np.ptp(beyond) * _RAMP_LEADS[:, None]
     ramps = np.r_[leads + beyond, leads - beyond].clip(0) * (dictionary.region == seam.region)
-    return float(np.max((ramps @ fit.pull(measured)) ** 2 / fit.information(ramps)))
+    gains = (ramps @ fit.pull(measured)) ** 2 / fit.information(ramps)
+    return bool(gains.max() > _MAX_RAMP_GAIN * seam.gain)
 
 
 def _best_at(angles: np.ndarray, rows: np.ndarray, fit: Regression, pull: np.ndarray) -> Seam:

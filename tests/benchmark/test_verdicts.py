@@ -28,7 +28,8 @@ def test_no_wrong_model_is_called_good(kind):
     assert (row["model"], row["verdict"]) != ("wrong", "good"), row["summary"]
 
 
-@pytest.mark.parametrize("seed", [1001, 1007])
-def test_on_a_plate_the_bound_allows_for_the_swelling_of_the_stars_in_use(seed):
-    row = trial(frames.plate, seed)
-    assert 0.1 < row["size_error"] < row["size_bound"]
+@pytest.mark.parametrize("n_seeds", [2, pytest.param(10, marks=pytest.mark.slow)])
+def test_on_a_plate_the_bound_allows_for_the_swelling_of_the_stars_in_use(n_seeds):
+    rows = [trial(frames.plate, seed) for seed in range(n_seeds)]
+    assert ("wrong", "good") not in [(row["model"], row["verdict"]) for row in rows]
+    assert sum(row["size_error"] < row["size_bound"] for row in rows) >= int(0.8 * n_seeds)

@@ -14,7 +14,7 @@ import numpy as np
 from ...numerics.parallel import Mapper
 from ..harmonics import Dictionary
 from ..regression import Regression, learn_levels
-from ..seams import with_seams
+from ..seams import shows_ramp, with_seams
 from .priors import Priors
 
 _SWEEPS, _PRIOR_STEPS = 3, 2  # each round: of the weights, and of their priors
@@ -147,6 +147,9 @@ class Weights:
         for k, found in enumerate(list(mapper(search, range(len(self._measured))))):
             divided = found.dictionary
             if divided is not self.dictionary:
+                # Weaker components hold the strongest one's higher orders, which bend like steps
+                if k and shows_ramp(self.regressions[0], self._measured[0]):
+                    return False
                 added = len(divided.harmonics) - len(self.coefficients)
                 self.coefficients = np.pad(self.coefficients, ((0, added), (0, 0)))
                 self.levels = divided.extended_levels(self.levels)

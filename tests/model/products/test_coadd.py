@@ -25,11 +25,11 @@ def reprojected(image, wcs, out, columns, rows, resampling):
     return values.reshape(len(rows), len(within), len(columns), -1).mean((1, 3)) * ratio.value
 
 
-def stack_error(gauss, inputs, out, resampling, told=None):
+def stack_error(gauss, inputs, out, resampling, told=None, count=16):
     """The mean residual of stars in a stack, relative to the stars, in rms."""
     fields = [gauss.field(s, half=6).with_wcs(w) for s, w in zip(SIGMAS, inputs, strict=True)]
     residuals = []
-    for x, y in np.random.default_rng(1).uniform((35, 25), (85, 65), (16, 2)):
+    for x, y in np.random.default_rng(1).uniform((35, 25), (85, 65), (count, 2)):
         place, window = out.pixel_to_world(x, y), np.arange(-6, 7)
         stamps = [
             reprojected(
@@ -52,7 +52,8 @@ def stack_error(gauss, inputs, out, resampling, told=None):
 @pytest.mark.parametrize("resampling", ["bilinear", "spline", "area"])
 def test_against_stars_in_a_turned_and_scaled_stack(gauss, resampling):
     inputs = gauss.wcs(0.1, 20), gauss.wcs(0.12, -55, (3.3, 1.2)), gauss.wcs(0.1, 130, flip=-1)
-    assert stack_error(gauss, inputs, gauss.wcs(0.113), resampling) < 0.007
+    # Enough stars that their sub-pixel phases average out, whichever are drawn
+    assert stack_error(gauss, inputs, gauss.wcs(0.113), resampling, count=100) < 0.007
 
 
 @pytest.mark.parametrize("resampling", ["bilinear", "spline", "area"])
