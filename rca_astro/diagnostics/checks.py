@@ -14,33 +14,31 @@ from astropy.table import Table
 from scipy import special
 
 from ..conventions import DETECTOR
-from ..numerics.medians import median
 from . import regions
 from .residuals import SHAPES
 
-#: The shared error that is let pass however well it is measured.
-TOLERANCE = {"size": 0.03, "e1": 0.015, "e2": 0.015, "pattern": 0.04}
-STEP_TOLERANCE = 0.05  # the same, for a step in size: each side is off by half of it
-SIGMAS = 4.0  # a few hundred checks are made, and chance should fail none
+#: The shared error that is let pass however well it is measured. A "step" is one in size.
+TOLERANCE = {"size": 0.03, "e1": 0.015, "e2": 0.015, "pattern": 0.04, "step": 0.05}
+MAX_SIGMAS = 4.0  # a few hundred checks are made, and chance should fail none
 MIN_GROUP = 8  # fewer stars give no trustworthy error bar
 #: Of the stars, in a group that is sought out. Among many stars, a few blends fall by chance on one
 #: of the countless thinner strips.
-_LEAST_SHARE = 0.05
-_MIN_SIDE = 6  # stars on either side of a step
-_MIN_MISSES = 4  # more stars off than right, which a few blends would not give
-_USUAL_SCATTER = 0.01  # a larger one is believed only as far as the stars show it
-_MAD = 0.6745  # the median absolute value of a unit Gaussian
-_T_SCALE = 0.54  # the squared scale that Student's t with 2 degrees finds for a unit Gaussian
-_SETTLED = 0.01  # of its error: a mean that moves by less has converged
+_MIN_GROUP_SHARE = 0.05
+_MIN_STARS_PER_SIDE = 6  # of a step
+_PRIOR_SCATTER = 0.01  # a larger one is believed only as far as the stars show it
+_STUDENT_SCALE = 0.54  # the squared scale that Student's t with 2 degrees finds for a unit Gaussian
 
-_FAINT = "faint stars"
-_COLUMNS = ("quantity", "against", "group", "n_stars", "value", "error", "limit")
 Group = tuple[str, str, np.ndarray]  # what it is chosen by, its name, its rows
 
 
 def slices(values: np.ndarray, count: int) -> list[np.ndarray]:
     """Rows in `count` runs of rising `values`, of equal length."""
     return np.array_split(np.argsort(values, kind="stable"), count)
+
+
+def cells(xy: np.ndarray, nx: int, ny: int) -> list[np.ndarray]:
+    """Rows of (n, 2) positions in `nx` by `ny` cells that hold equal numbers."""
+    return [rows[cell] for rows in slices(xy[:, 0], nx) for cell in slices(xy[rows, 1], ny)]
 
 
 def positions(table: Table) -> np.ndarray:
@@ -56,23 +54,22 @@ def shape_residuals(table: Table, name: str) -> tuple[np.ndarray, np.ndarray, fl
     """
     values, errors = np.asarray(table[f"d{name}"]), np.asarray(table[f"d{name}_error"])
     trials = np.r_[0, np.geomspace(1e-3, 1, 61)]
-    scale = _T_SCALE * (errors**2 + trials[:, None] ** 2) + 1e-18
+    scale = _STUDENT_SCALE * (errors**2 + trials[:, None] ** 2) + 1e-18
     squares = (values - robust_mean(values, np.maximum(errors, 1e-9))[0]) ** 2
     misfit = np.sum(np.log(scale) + 3 * np.log1p(squares / (2 * scale)), 1)
-    scatter = trials[np.argmin(misfit + 2 * np.log1p(trials / _USUAL_SCATTER))]
+    scatter = trials[np.argmin(misfit + 2 * np.log1p(trials / _PRIOR_SCATTER))]
     return values, np.maximum(np.hypot(errors, scatter), 1e-9), float(scatter)
 
 
 def robust_weights(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Inverse variances that give little say to blends and other strays."""
-    mean = median(values)
+    mean = np.median(values)
     # The group may scatter more than `errors` say; Student's t with 4 degrees does the rest.
-    variance = (errors * max(float(median(np.abs(values - mean) / errors)) / _MAD, 1.0)) ** 2
+    excess = np.median(np.abs(values - mean) / errors) / special.ndtri(0.75)
+    variance = (errors * max(excess, 1.0)) ** 2
     for _ in range(8):
         weights = 1 / (variance + (values - mean) ** 2 / 4)
-        last, mean = mean, weights @ values / (total := weights.sum())
-        if (mean - last) ** 2 * total < _SETTLED**2:
-            break
+        mean = weights @ values / weights.sum()
     return weights
 
 
@@ -89,14 +86,12 @@ def pattern_weights(patterns: np.ndarray) -> np.ndarray:
 
 
 def _regions(xy: np.ndarray) -> Iterator[Group]:
-    x, y = xy.T
     for nx, ny in ((2, 1), (1, 2), (2, 2), (3, 3), (5, 5)):
         if len(xy) < nx * ny * (MIN_GROUP - 1):
             break
-        for column in slices(x, nx):
-            for rows in (column[cell] for cell in slices(y[column], ny)):
-                yield "position", f"stars around {regions.point(np.median(xy[rows], 0))}", rows
-    radius = np.hypot(*((v - np.median(v)) / (np.ptp(v) or 1) for v in (x, y)))
+        for rows in cells(xy, nx, ny):
+            yield "position", f"stars around {regions.point(np.median(xy[rows], 0))}", rows
+    radius = np.hypot(*((v - np.median(v)) / (np.ptp(v) or 1) for v in xy.T))
     inner, _, outer = slices(radius, 3)
     yield "position", "stars in the middle of the field", inner
     yield "position", "stars at the edge of the field", outer
@@ -110,7 +105,7 @@ def _groups(table: Table, coordinates: Iterable[str]) -> Iterator[Group]:
     ranked = {"phase": (phase, "stars near a pixel's centre", "stars near a pixel's corner")}
     # Among stars of like brightness, the fitted flux would only sort them by their misfit.
     if np.quantile(table["flux"], 0.9) > 2 * np.quantile(table["flux"], 0.1):
-        ranked["flux"] = table["flux"], _FAINT, "bright stars"
+        ranked["flux"] = table["flux"], "faint stars", "bright stars"
     for name in coordinates:
         if name == DETECTOR:
             for label in np.unique(table[name]):
@@ -141,10 +136,11 @@ def _run_means(
 
 def _worst_regions(xy: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Iterator[Group]:
     """Of each number of stars, the strip and the box whose size is furthest off."""
-    shortest = max(MIN_GROUP, int(_LEAST_SHARE * len(values)))
-    for sweeps, starts in ((regions.straight_sweeps(xy), None), (regions.outward_sweeps(xy), 1)):
+    shortest = max(MIN_GROUP, int(_MIN_GROUP_SHARE * len(values)))
+    for sweeps, from_start in regions.searches(xy):
         for length, mean, variance in _run_means(values, errors, sweeps, shortest):
-            excess = (mean**2 / (TOLERANCE["size"] ** 2 + SIGMAS**2 * variance))[:, :starts]
+            excess = mean**2 / (TOLERANCE["size"] ** 2 + MAX_SIGMAS**2 * variance)
+            excess = excess[:, :1] if from_start else excess
             sweep, first = np.unravel_index(excess.argmax(), excess.shape)
             rows = sweeps[sweep, first : first + length]
             yield "region", f"stars {regions.place(xy[rows])}", rows
@@ -158,11 +154,11 @@ def _worst_steps(
     A smooth model that meets a seam is too large on one side and too small on the other.
     """
     sweeps = regions.straight_sweeps(xy)
-    shortest = max(_MIN_SIDE, int(_LEAST_SHARE * len(values)))
+    shortest = max(_MIN_STARS_PER_SIDE, int(_MIN_GROUP_SHARE * len(values)))
     for length, mean, variance in _run_means(values, errors, sweeps, shortest):
         step = mean[:, length:] - mean[:, :-length]
         noise = variance[:, length:] + variance[:, :-length]
-        excess = step**2 / (STEP_TOLERANCE**2 + SIGMAS**2 * noise)
+        excess = step**2 / (TOLERANCE["step"] ** 2 + MAX_SIGMAS**2 * noise)
         sweep, first = np.unravel_index(excess.argmax(), excess.shape)
         before, after = sweeps[sweep, first : first + 2 * length].reshape(2, length)
         dx, dy = regions.DIRECTIONS[sweep]
@@ -185,7 +181,7 @@ def run_checks(
     products = weighted @ weighted.T
     np.fill_diagonal(products, 0)
     # The error bars are themselves measured on these stars.
-    sigmas = -special.stdtrit(max(len(table) - 1, 1), special.ndtr(-SIGMAS) / detectors)
+    sigmas = -special.stdtrit(max(len(table) - 1, 1), special.ndtr(-MAX_SIGMAS) / detectors)
 
     def shared(name: str, members: np.ndarray) -> tuple[float, float, float]:
         mean, error = robust_mean(*(column[members] for column in shapes[name]))
@@ -204,7 +200,7 @@ def run_checks(
             label = (against, group, len(members))
             for name in SHAPES:
                 value, error, limit = shared(name, members)
-                if (name, group) == ("size", _FAINT) and value > 0:
+                if (name, group) == ("size", "faint stars") and value > 0:
                     # Selection cannot tell blends and galaxies that are within a star's own error
                     limit = np.hypot(limit, np.median(shapes[name][1][members]))
                 rows.append((name, *label, value, error, limit))
@@ -215,9 +211,10 @@ def run_checks(
     for group, before, after in _worst_steps(xy, *shapes["size"]):
         (low, low_error, _), (high, high_error, _) = shared("size", before), shared("size", after)
         error = np.hypot(low_error, high_error)
-        limit = np.hypot(STEP_TOLERANCE, sigmas * error)
+        limit = np.hypot(TOLERANCE["step"], sigmas * error)
         rows.append(("size", "seam", group, 2 * len(before), abs(high - low), error, limit))
-    return Table(rows=rows or None, names=_COLUMNS, dtype=(str,) * 3 + (int,) + (float,) * 3)
+    names = "quantity", "against", "group", "n_stars", "value", "error", "limit"
+    return Table(rows=rows or None, names=names, dtype=(str,) * 3 + (int,) + (float,) * 3)
 
 
 def worst_misses(table: Table, allowed: float) -> tuple[Table, float]:
@@ -229,9 +226,9 @@ def worst_misses(table: Table, allowed: float) -> tuple[Table, float]:
     size, error = np.abs(np.asarray(table["dsize"])), np.asarray(table["dsize_error"])
     miss, agree = size > allowed + 2 * error, size + error < allowed
     xy, gains = positions(table), 1.0 * miss - agree
-    searches = (regions.straight_sweeps(xy), False), (regions.outward_sweeps(xy), True)
-    run = max((regions.best_run(gains, *one) for one in searches), key=lambda run: gains[run].sum())
-    fewest = max(_MIN_MISSES, _LEAST_SHARE * np.count_nonzero(gains))
+    runs = [regions.best_run(gains, *search) for search in regions.searches(xy)]
+    run = max(runs, key=lambda run: gains[run].sum())
+    fewest = max(regions.MIN_CLUSTER, _MIN_GROUP_SHARE * np.count_nonzero(gains))
     if gains[run].sum() < max(gains.sum(), 0) + fewest:
         return table[:0], 1.0
     chance = regions.chance(miss[run].sum(), agree[run].sum(), miss.sum(), agree.sum())

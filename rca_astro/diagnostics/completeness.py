@@ -25,10 +25,10 @@ from ..progress import progress
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SPACING = 10.0  # FWHM between the stars of one round, so that they do not crowd each other
-_SAME_STAR = 0.75  # magnitudes: a row twice as bright as the star is mostly another source
-_FAINTEST, _BRIGHTEST = 0.4, 40.0  # the default range, in units of the detection limit
-_BINS, _FEWEST_IN_A_BIN = 12, 15
+_MIN_SEPARATION = 10.0  # FWHM between the stars of one round, so that they do not crowd each other
+_MAX_MAG_OFFSET = 0.75  # magnitudes: a row twice as bright as the star is mostly another source
+_FLUX_RANGE = np.array([40.0, 0.4])  # the default range, in units of the detection limit
+_MAX_BINS, _MIN_STARS_PER_BIN = 12, 15
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class ArtificialStars:
 
     def plot(self, *, figure: Figure | None = None) -> Figure:
         """Completeness, and each star's error with the bias and scatter, against magnitude."""
-        from .figures.completeness import plot_completeness
+        from .plots.completeness import plot_completeness
 
         return plot_completeness(self.bins, self.stars, figure)
 
@@ -116,7 +116,7 @@ def artificial_stars(
 
     rng, fwhm = np.random.default_rng(seed), catalogue.meta["psf_fwhm"]
     mag = rng.permutation(np.linspace(bright, faint, 2 * count + 1)[1::2])
-    rounds, parts = _places(exposure.mask, _SPACING * fwhm, count, rng), []
+    rounds, parts = _positions(exposure.mask, _MIN_SEPARATION * fwhm, count, rng), []
     ends = np.cumsum([len(xy) for xy in rounds])
     for xy, own in progress(zip(rounds, np.split(mag, ends), strict=False), "Rounds", len(rounds)):
         added = _with_stars(exposure, field, xy, 10 ** (0.4 * (zero_point - own)), options, rng)
@@ -136,11 +136,12 @@ def check_request(field: object, count: object, options: dict[str, Any]) -> None
             f"artificial stars need the PSFField of one image, not {type(field).__name__}: "
             "choose one detector (--detector)"
         )
-    if not isinstance(count, Integral) or int(count) < _FEWEST_IN_A_BIN:
-        raise ValueError(f"the count of stars must be at least {_FEWEST_IN_A_BIN}, not {count!r}")
+    if not isinstance(count, Integral) or int(count) < _MIN_STARS_PER_BIN:
+        raise ValueError(f"the count of stars must be at least {_MIN_STARS_PER_BIN}, not {count!r}")
     for name in ("positions", "fixed_positions"):
         if options.get(name) is not None and options[name] is not False:
-            raise ValueError(f"artificial stars test the detection too: leave out {name}=")
+            option = f"{name}= (--{name.replace('_', '-')})"
+            raise ValueError(f"artificial stars test the detection too: leave out {option}")
 
 
 def _range(
@@ -149,7 +150,7 @@ def _range(
     if magnitudes is None:
         faint = np.argsort(catalogue["flux_total"])[: max(len(catalogue) // 5, 1)]
         limit = catalogue.meta["threshold"] * np.nanmedian(catalogue["flux_total_err"][faint].data)
-        bright, faintest = zero_point - 2.5 * np.log10(limit * np.array([_BRIGHTEST, _FAINTEST]))
+        bright, faintest = zero_point - 2.5 * np.log10(limit * _FLUX_RANGE)
         return bright, faintest
     ends = np.sort(u.Quantity(magnitudes, u.mag).value, axis=None)
     if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] == ends[1]:
@@ -157,7 +158,7 @@ def _range(
     return ends[0], ends[1]
 
 
-def _places(
+def _positions(
     mask: np.ndarray, spacing: float, count: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """Each round's (n, 2) positions on unmasked pixels: some nodes of a shifted, shaken grid."""
@@ -202,7 +203,7 @@ def _with_stars(
 def _match(xy: np.ndarray, mag: np.ndarray, found: Table, radius: float) -> dict[str, np.ndarray]:
     distance, nearest = KDTree(np.nan_to_num(np.c_[found["x_fit"], found["y_fit"]])).query(xy)
     rows = found[nearest]
-    same = (distance < radius) & (np.abs(rows["mag"].data - mag) < _SAME_STAR)
+    same = (distance < radius) & (np.abs(rows["mag"].data - mag) < _MAX_MAG_OFFSET)
     names = {"x_fit": "x_fit", "y_fit": "y_fit", "mag_fit": "mag", "mag_err": "mag_err"}
     measured = {name: np.where(same, rows[column].data, np.nan) for name, column in names.items()}
     true = {"x": xy[:, 0], "y": xy[:, 1], "mag": mag, "found": same}
@@ -210,7 +211,7 @@ def _match(xy: np.ndarray, mag: np.ndarray, found: Table, radius: float) -> dict
 
 
 def _bins(stars: Table, bright: float, faint: float) -> Table:
-    edges = np.linspace(bright, faint, min(len(stars) // _FEWEST_IN_A_BIN, _BINS) + 1)
+    edges = np.linspace(bright, faint, min(len(stars) // _MIN_STARS_PER_BIN, _MAX_BINS) + 1)
     index, rows = np.digitize(stars["mag"], edges) - 1, []
     for number, middle in enumerate((edges[1:] + edges[:-1]) / 2):
         injected = np.count_nonzero(index == number)

@@ -12,11 +12,11 @@ from ..model.field import PSFField
 from ..stars.container import Stars
 from ..stars.flags import StarFlag, usable
 
-MOST_HELD_OUT = 500  # a tenth of the frame then has fifty, and more would only cost time
-_MANY = 64  # from so many stars on, a quarter can be held out at once
-_PLENTY = 300  # and from so many a third: the rest still give a model that is much the same
-_WANTED = 16  # with fewer held-out stars than this, a second refit adds more
-_IN_TURN, _FEW_FOLDS = 12, 6  # an update holds out one star of up to 12, then a sixth of them
+MAX_HELD_OUT = 500  # a tenth of the frame then has fifty, and more would only cost time
+_MIN_STARS_FOR_QUARTER = 64  # from so many on, a quarter can be held out at once
+_MIN_STARS_FOR_THIRD = 300  # and a third: the rest still give a model that is much the same
+_MIN_HELD_OUT = 16  # with fewer, a second refit adds more
+_MAX_FOLDS = 12  # an update holds out one star of up to so many, and then uses half as many folds
 
 #: Gives the model that these rows of the stars had no part in.
 Without = Callable[[np.ndarray], PSFField]
@@ -52,7 +52,7 @@ def held_out_rows(
     stars: Stars,
     *,
     by_update: bool = False,
-    most: int = MOST_HELD_OUT,
+    most: int = MAX_HELD_OUT,
     beside: int = 0,
 ) -> list[np.ndarray]:
     """Rows to hold out, one array a model, spread evenly in brightness. None for a lone star.
@@ -65,15 +65,15 @@ def held_out_rows(
     if count < 2:
         return []
     rows = rows[np.argsort(-stars.stamps.max((1, 2))[rows], kind="stable")]
-    if count + beside >= _MANY:
+    if count + beside >= _MIN_STARS_FOR_QUARTER:
         # Updates test every star anyway, so larger folds only make them fewer.
-        share = 3 if by_update and count >= _PLENTY else 4
+        share = 3 if by_update and count >= _MIN_STARS_FOR_THIRD else 4
         stride = max(min(share, count), -(-count // most))
         folds = min(max(most * stride // count, 1), stride) if by_update else 1
     elif by_update:
-        stride = folds = count if count <= _IN_TURN else _FEW_FOLDS
+        stride = folds = count if count <= _MAX_FOLDS else _MAX_FOLDS // 2
     else:
-        stride, folds = 3, 1 if len(rows[1::3]) >= _WANTED else min(count - 1, 2)
+        stride, folds = 3, 1 if len(rows[1::3]) >= _MIN_HELD_OUT else min(count - 1, 2)
     # The brightest star goes last: without it a model may be quite unlike the user's.
     return [np.sort(rows[first % stride :: stride]) for first in range(1, folds + 1)]
 

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
-UNLIKELY = 0.02  # a gathering that chance would give less often than this is worth a doubt
-_ANGLES = np.arange(12) * np.pi / 12
-_CENTRES = 5  # a side
-_STRIP = 2.0  # a region that is so many times longer than wide is called a strip
-
+#: A cluster of like sources is reported if chance would give it less often than this.
+MAX_FALSE_ALARM = 0.02
+MIN_CLUSTER = 4  # sources: a few blends would not give so many
 #: (n_directions, 2) unit vectors, all round the half circle.
-DIRECTIONS = np.c_[np.cos(_ANGLES), np.sin(_ANGLES)]
+DIRECTIONS = np.array([(np.cos(a), np.sin(a)) for a in np.radians(np.arange(0, 180, 15))])
+_BOXES_PER_SIDE = 5
+_MIN_STRIP_ASPECT = 2.0  # length over width, from which a region is called a strip
 
 
 def straight_sweeps(xy: np.ndarray) -> np.ndarray:
@@ -19,14 +18,14 @@ def straight_sweeps(xy: np.ndarray) -> np.ndarray:
     return np.argsort(DIRECTIONS @ xy.T, 1, kind="stable")
 
 
-def outward_sweeps(xy: np.ndarray) -> np.ndarray:
-    """(n_centres, n) rows in order of distance from points all over the frame and its edge.
+def searches(xy: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+    """The sweeps for strips and for boxes, each with whether a run must begin at its first row.
 
-    The first so many rows fill a box, as the tile of a mosaic does.
+    Boxes grow from points all over the frame and its edge, as the tiles of a mosaic lie.
     """
-    x, y = np.meshgrid(*np.linspace(xy.min(0), xy.max(0), _CENTRES).T)
+    x, y = np.meshgrid(*np.linspace(xy.min(0), xy.max(0), _BOXES_PER_SIDE).T)
     distance = np.maximum(np.abs(xy[:, 0] - x.reshape(-1, 1)), np.abs(xy[:, 1] - y.reshape(-1, 1)))
-    return np.argsort(distance, 1, kind="stable")
+    return [(straight_sweeps(xy), False), (np.argsort(distance, 1, kind="stable"), True)]
 
 
 def running_sums(values: np.ndarray) -> np.ndarray:
@@ -45,14 +44,9 @@ def best_run(gains: np.ndarray, sweeps: np.ndarray, from_start: bool) -> np.ndar
 
 def chance(matches: int, stars: int, all_matches: int, all_stars: int) -> float:
     """That a random draw of so many sources holds at least so many matches."""
+    from scipy.stats import hypergeom  # slow to import, and few frames come here
 
-    def ways(n: int, k: np.ndarray | int) -> np.ndarray:
-        return -np.log(n + 1) - special.betaln(n - k + 1, k + 1)
-
-    drawn = matches + stars
-    k = np.arange(matches, min(drawn, all_matches) + 1)
-    total = ways(all_matches + all_stars, drawn)
-    return float(np.exp(ways(all_matches, k) + ways(all_stars, drawn - k) - total).sum())
+    return float(hypergeom.sf(matches - 1, all_matches + all_stars, all_matches, matches + stars))
 
 
 def extent(xy: np.ndarray) -> tuple[float, float, np.ndarray]:
@@ -77,6 +71,6 @@ def line(xy: np.ndarray, through: np.ndarray, along: np.ndarray) -> str:
 def place(xy: np.ndarray) -> str:
     """Where these (n, 2) positions lie, in words that follow "the stars"."""
     middle, (width, length, along) = xy.mean(0), extent(xy)
-    if length > _STRIP * width:
+    if length > _MIN_STRIP_ASPECT * width:
         return f"in a strip {width:.0f} pixels wide {line(xy, middle, along)}"
     return f"around {point(middle)}"

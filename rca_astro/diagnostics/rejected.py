@@ -19,20 +19,21 @@ from . import regions
 from .checks import positions
 from .residuals import SHAPES
 
-_BY_SHAPE = StarFlag.EXTENDED | StarFlag.SHARP | StarFlag.BLENDED | StarFlag.NONLINEAR
-_MOST_MEASURED = 300
-_NARROWEST = 1.1  # Gaussian FWHM in pixels: hot pixels share a size, but a smaller one
-_WIDEST = 2.5  # times the stars' size: wider sources are not compact
-_SATURATED = 1.6  # a first-order size residual beyond this says no more than its sign
-_MOST_SEEDS = 40
-_LEAST_OFFSET = 0.06  # in R^2: the checks of held-out stars see to smaller ones
-_SPREAD = 0.12  # of their offset from the model: how much the stars of one sequence may differ
-_MOST_SPREAD = 0.04  # in ln R^2: stars differ by no more, however far they are from the model
-_MOST_NOISE = 0.15  # in ln R^2: noisier sources would seem to share any size
-_THINNEST = 0.03  # of the frame: a few sources on a line fill no region
-_FEWEST = 4
+_SHAPE_FLAGS = StarFlag.EXTENDED | StarFlag.SHARP | StarFlag.BLENDED | StarFlag.NONLINEAR
+_MAX_SOURCES = 300
+_MIN_FWHM = 1.1  # Gaussian FWHM in pixels: hot pixels share a size, but a smaller one
+_MAX_FWHM_RATIO = 2.5  # times the stars' size: wider sources are not compact
+_MAX_SIZE_RESIDUAL = 1.6  # a first-order size residual beyond this says no more than its sign
+_MAX_SEEDS = 40
+_MIN_SIZE_OFFSET = 0.06  # in R^2: the checks of held-out stars see to smaller ones
+_RELATIVE_SPREAD = (
+    0.12  # of their offset from the model: how much the stars of one sequence may differ
+)
+_MAX_SPREAD = 0.04  # in ln R^2: stars differ by no more, however far from the model
+_MAX_SIZE_NOISE = 0.15  # in ln R^2: noisier sources would seem to share any size
+_MIN_REGION_WIDTH = 0.03  # of the frame: a few sources on a line fill no region
 _PURITY = 0.85  # share of a region's stars that are of its own sequence, given its rough outline
-_MATCH = 14.0  # chi-square, on three degrees, that a source exceeds three times in a thousand
+_MAX_CHI2 = 14.0  # chi-square, on three degrees, that a source exceeds three times in a thousand
 
 
 @dataclass(frozen=True)
@@ -53,16 +54,16 @@ class Sequence:
 def rejected_rows(stars: Stars) -> np.ndarray:
     """Rows of compact sources that were rejected for their shape: the bright, and some others."""
     flags = stars.flags & ~int(ADVISORY)
-    chosen = (flags != 0) & (flags & ~int(_BY_SHAPE) == 0) & ~stars.mask.all((1, 2))
+    chosen = (flags != 0) & (flags & ~int(_SHAPE_FLAGS) == 0) & ~stars.mask.all((1, 2))
     if "size" in stars.columns and (flags == 0).any():
         size = stars.columns["size"]
         typical = np.median(size[flags == 0])
-        chosen &= ~((size < min(_NARROWEST, 0.8 * typical)) | (size > _WIDEST * typical))
+        chosen &= ~((size < min(_MIN_FWHM, 0.8 * typical)) | (size > _MAX_FWHM_RATIO * typical))
     rows = np.flatnonzero(chosen)
     ny, nx = stars.stamps.shape[1:]
     rows = rows[np.argsort(-stars.stamps[rows, ny // 2, nx // 2], kind="stable")]
-    if len(rows) > _MOST_MEASURED:
-        half = _MOST_MEASURED // 2
+    if len(rows) > _MAX_SOURCES:
+        half = _MAX_SOURCES // 2
         rows = rows[np.r_[:half, np.linspace(half, len(rows) - 1, half).astype(int)]]
     return np.sort(rows)
 
@@ -72,45 +73,44 @@ def _sequences(sources: Table, scatter: np.ndarray, tested_share: float) -> Iter
     shapes = np.column_stack([sources[f"d{name}"] for name in SHAPES])
     noise = np.column_stack([sources[f"d{name}_error"] for name in SHAPES]) ** 2 + scatter**2
     # The first-order measure saturates. This makes it ln R^2 for a Gaussian of any size.
-    halved = shapes[:, 0].clip(-_SATURATED, _SATURATED) / 2
+    halved = shapes[:, 0].clip(-_MAX_SIZE_RESIDUAL, _MAX_SIZE_RESIDUAL) / 2
     shapes[:, 0], noise[:, 0] = 2 * np.arctanh(halved), noise[:, 0] / (1 - halved**2) ** 2
-    precise = noise[:, 0] < _MOST_NOISE**2
+    precise = noise[:, 0] < _MAX_SIZE_NOISE**2
     from_model = np.sum(shapes**2 / noise, 1)
     offset = np.linalg.norm(shapes, axis=1)
-    seeds = np.flatnonzero((from_model > 2 * _MATCH) & (offset > _LEAST_OFFSET) & precise)
+    seeds = np.flatnonzero((from_model > 2 * _MAX_CHI2) & (offset > _MIN_SIZE_OFFSET) & precise)
     if not len(seeds):
         return
     seeds = seeds[np.argsort(noise[seeds, 0] / offset[seeds] ** 2, kind="stable")]
 
     xy, by_flux = positions(sources), np.argsort(sources["flux"], kind="stable")[None]
     rejected = np.asarray(sources["rejected"])
-    thinnest = _THINNEST * np.ptp(xy, axis=0).min()
+    thinnest = _MIN_REGION_WIDTH * np.ptp(xy, axis=0).min()
     searches = (
-        ("position", regions.straight_sweeps(xy), False),
-        ("position", regions.outward_sweeps(xy), True),
+        *(("position", *search) for search in regions.searches(xy)),
         ("faint", by_flux, True),
         ("bright", by_flux[:, ::-1], True),
     )
-    for tried in range(1, _MOST_SEEDS + 1):
+    for tried in range(1, _MAX_SEEDS + 1):
         if not len(seeds):
             return
         seed, centre = seeds[0], shapes[seeds[0]]
-        spread = min(_SPREAD * offset[seed], _MOST_SPREAD)
+        spread = min(_RELATIVE_SPREAD * offset[seed], _MAX_SPREAD)
         variance = noise + (spread * np.array([1, 0.5, 0.5])) ** 2
         for doubt in (noise[seed], 0):  # the seed's own noise leaves once the centre is a mean
             alike = np.sum((shapes - centre) ** 2 / (variance + doubt), 1) < np.minimum(
-                from_model, _MATCH
+                from_model, _MAX_CHI2
             )
             centre = np.average(shapes[alike], 0, 1 / variance[alike]) if alike.any() else centre
         from_centre = np.sum((shapes - centre) ** 2 / variance, 1)
-        seeds = seeds[1:][from_centre[seeds[1:]] > _MATCH / 4]
+        seeds = seeds[1:][from_centre[seeds[1:]] > _MAX_CHI2 / 4]
         # A source counts for one side if it is ten times likelier there, and otherwise not at all.
         margin = 2 * np.log(10)
-        match = precise & (from_centre < _MATCH) & (from_model > from_centre + margin)
-        star = (from_model < _MATCH) & (from_centre > from_model + margin)
-        if match.sum() < _FEWEST or not star.any():
+        match = precise & (from_centre < _MAX_CHI2) & (from_model > from_centre + margin)
+        star = (from_model < _MAX_CHI2) & (from_centre > from_model + margin)
+        if match.sum() < regions.MIN_CLUSTER or not star.any():
             continue
-        rival = precise & (from_centre >= _MATCH) & (from_model >= _MATCH)
+        rival = precise & (from_centre >= _MAX_CHI2) & (from_model >= _MAX_CHI2)
         share = min(match.sum() / (match | star).sum(), _PURITY - 0.1)
         gains = match * np.log(_PURITY / share) + star * np.log((1 - _PURITY) / (1 - share))
         # Galaxies of quite another size may lie anywhere, but kept stars of one may not.
@@ -118,7 +118,9 @@ def _sequences(sources: Table, scatter: np.ndarray, tested_share: float) -> Iter
         for against, sweeps, from_start in searches:
             run = regions.best_run(gains, sweeps, from_start)
             matches, stars = int(match[run].sum()), int(star[run].sum())
-            if matches < max(_FEWEST, 2 * stars / tested_share, (rival & near)[run].sum()):
+            if matches < max(
+                regions.MIN_CLUSTER, 2 * stars / tested_share, (rival & near)[run].sum()
+            ):
                 continue
             members = run[match[run]]
             # A fitted flux sorts kept stars by their misfit: their own checks allow for that.
@@ -126,11 +128,13 @@ def _sequences(sources: Table, scatter: np.ndarray, tested_share: float) -> Iter
                 continue
             if against == "position" and regions.extent(xy[members])[0] < thinnest:
                 continue
-            if against == "faint" and centre[0] > -_LEAST_OFFSET:  # wide faint sources are galaxies
+            if (
+                against == "faint" and centre[0] > -_MIN_SIZE_OFFSET
+            ):  # wide faint sources are galaxies
                 continue
             trials = tried * len(sweeps) * (1 if from_start else (match | star).sum())
             chance = trials * regions.chance(matches, stars, int(match.sum()), int(star.sum()))
-            if chance < regions.UNLIKELY:
+            if chance < regions.MAX_FALSE_ALARM:
                 own = run[(precise & ~rival & ~star)[run]]
                 size = np.average(shapes[own, 0], weights=1 / variance[own, 0])
                 yield Sequence(sources[members], against, float(np.expm1(size)), chance)

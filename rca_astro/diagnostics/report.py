@@ -14,8 +14,8 @@ from ..stars.flags import usable
 from . import report_facts as facts
 from . import report_markup as markup
 from . import report_sections as sections
-from .figures.drawing import has_stars
-from .figures.plane_plots import plot_detectors, plot_layout
+from .plots.drawing import has_stars
+from .plots.plane_plots import plot_detectors, plot_layout
 from .report_markup import tag, typeset
 from .report_sections import Section
 

@@ -11,8 +11,8 @@ from ..model.field import PSFField
 from ..model.sampled import fitted_shape
 from ..names import counted
 from . import report_markup as markup
-from .figures.drawing import centre, grid, has_stars, is_constant
-from .figures.frame_plots import selection_groups
+from .plots.drawing import centre, grid, has_stars, is_constant
+from .plots.frame_plots import selection_groups
 
 _QUANTITIES = {"size": "Size (R\N{SUPERSCRIPT TWO})", "pattern": "Pattern"}
 _UNVALIDATED = {
@@ -20,8 +20,8 @@ _UNVALIDATED = {
     "summary": "The fit is untested: it was not validated on held-out stars. fit_image does that, "
     "and so does rca_astro.diagnostics.validation.validate.",
 }
-_NOTHING = 0.0005  # a smaller fraction would be printed as 0
-_LONGEST_VALUE = 300  # characters in the record: longer values are maps, and no use as text
+_MIN_SHOWN_FRACTION = 0.0005  # a smaller fraction would be printed as 0
+_MAX_VALUE_LENGTH = 300  # characters in the record: longer values are maps, and no use as text
 
 
 def verdict(meta: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -89,12 +89,15 @@ def summary(field: PSFField) -> Iterator[tuple[str, object]]:
         yield "Held-out stars", _held_out(result)
         scatter = [result[f"d{name}_scatter"] for name in ("size", "e1", "e2")]
         words = "size {:.1%}, e1 {:.3f}, e2 {:.3f}".format(*scatter)
-        yield "Star-to-star scatter", words if max(scatter) > _NOTHING else "none beyond the noise"
+        yield (
+            "Star-to-star scatter",
+            words if max(scatter) > _MIN_SHOWN_FRACTION else "none beyond the noise",
+        )
 
 
 def _held_out(result: Mapping[str, Any]) -> str:
     words = f"{result['n_held_out']}, with a median reduced chi-square of {result['chi2']:.2f}"
-    if result["misfit"] > _NOTHING:
+    if result["misfit"] > _MIN_SHOWN_FRACTION:
         words += f"; their pixels differ from the model by {result['misfit']:.1%} beyond the noise"
     return words
 
@@ -135,4 +138,7 @@ def record(meta: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, obj
             yield from record(value, f"{prefix}{key}.")
         else:
             text = f"{value:.5g}" if isinstance(value, float) else str(value)
-            yield f"{prefix}{key}", text[:_LONGEST_VALUE] + " ..." * (len(text) > _LONGEST_VALUE)
+            yield (
+                f"{prefix}{key}",
+                text[:_MAX_VALUE_LENGTH] + " ..." * (len(text) > _MAX_VALUE_LENGTH),
+            )

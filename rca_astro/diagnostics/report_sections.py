@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ..model.field import PSFField
 from ..model.wings import wings_of
 from . import plots
-from .figures.drawing import is_constant
+from .plots.drawing import is_constant
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,34 +12,28 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from astropy.stats import mad_std, sigma_clip
 from astropy.table import Table
 from numpy import fft
 
 from ..model.field import PSFField
+from ..numerics.arrays import centred_indices, within
 from ..numerics.parallel import blocks
 from ..numerics.sampling import Sampler
 from ..photometry.starfit import StarFit, fit_stars
 from ..solver.default.starblock import FLUX, X, Y, star_directions
-from ..solver.first_guess import window_moments
 from ..stars.container import Stars
 from ..stars.flags import usable
+from .shapes import round_size_squared
 
 SHAPES = ("size", "e1", "e2")
-_BLOCK_PIXELS = 50_000  # of the cores worked on at once: they stay in the cache
-_CORE, _OUTSKIRTS, _REACH = 4.0, 3.5, 6.0  # window sigmas: the judged part, the sky, and its end
-_LEAST_REACH = 7  # pixels
+# Radii in sigmas of the window: of the part that is judged, and of the annulus that shows the sky.
+_CORE_RADIUS, _SKY_ANNULUS = 4.0, (3.5, 6.0)
+_MIN_WINDOW_SIGMA = 0.9  # pixels: a narrower Gaussian sees too few pixels to give six moments
+_MIN_FIT_RADIUS = 7  # pixels
 _KERNEL_MARGIN = 4  # pixels of PSF beyond a stamp, for the star's offset and the interpolation
-_NOISE_SAMPLE = 40  # the faintest stars, whose outskirts show the noise
+_MAX_NOISE_STARS = 40  # the faintest, whose sky annuli show the noise
 _MIN_SKY_PIXELS = 20
-_SKY_CLIP = 4.0  # sigmas from the median, beyond which a pixel is a neighbour's
-_MAD = 0.6745  # the median absolute value of a unit Gaussian
-_MIN_WINDOW = 0.9  # pixels: a narrower Gaussian sees too few pixels to give six moments
-
-
-def _middle(images: np.ndarray, half: int) -> np.ndarray:
-    """At most `half` samples either side of each image's middle one."""
-    y, x = (slice(max(n // 2 - half, 0), n // 2 + half + 1) for n in images.shape[1:])
-    return images[:, y, x]
 
 
 @dataclass(frozen=True)
@@ -54,31 +48,15 @@ class Core:
     def of(cls, field: PSFField, stars: Stars) -> Core:
         """Matched to the PSF in the middle of the stars."""
         image = field.psf(*np.median(stars.positions[usable(stars.flags)], 0))
-        y, x = ((np.arange(n) - n // 2) / field.oversampling for n in image.shape)
-        r2 = x**2 + y[:, None] ** 2
-        variance = image.sum() / image.max() / (2 * np.pi * field.oversampling**2)
-        for _ in range(20):
-            weighted = image * np.exp(-0.5 * r2 / max(variance, 0.01))
-            variance = np.sum(weighted * r2) / weighted.sum()
-        sigma = max(float(np.sqrt(variance)), _MIN_WINDOW)
-        half = min(int(np.ceil(_CORE * sigma)), (min(stars.stamps.shape[1:]) - 1) // 2)
+        size = round_size_squared(image[None], field.oversampling)[0]
+        sigma = max(float(np.sqrt(size / 2)), _MIN_WINDOW_SIGMA)
+        half = min(int(np.ceil(_CORE_RADIUS * sigma)), (min(stars.stamps.shape[1:]) - 1) // 2)
         return cls(sigma, half, 2 if sigma < 1.3 else 1)
 
     @property
     def reach(self) -> int:
         """Pixels either side of the middle one that are fitted: the core, and sky around it."""
-        return max(int(np.ceil(_REACH * self.sigma)), _LEAST_REACH)
-
-    def cut(self, stamps: np.ndarray) -> np.ndarray:
-        """The core of each stamp."""
-        return _middle(stamps, self.half)
-
-    def sizes(self, psfs: np.ndarray, oversampling: int) -> np.ndarray:
-        """For each of the fine `psfs`, R^2 of the Gaussian with the same moments in the window."""
-        sigma = self.sigma * oversampling
-        sums = window_moments(psfs, np.zeros((len(psfs), 2)), sigma)
-        seen = ((sums[:, 0, 2] + sums[:, 2, 0]) / (2 * sigma**2 * sums[:, 0, 0])).clip(0.01, 0.99)
-        return 2 * self.sigma**2 * seen / (1 - seen)
+        return max(int(np.ceil(_SKY_ANNULUS[1] * self.sigma)), _MIN_FIT_RADIUS)
 
     def register(self, cuts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Move `cuts` onto the common grid, centred on their stars, within 3 sigma.
@@ -93,7 +71,7 @@ class Core:
 
 
 @dataclass(frozen=True)
-class TrueNoise:
+class NoiseCorrection:
     """How the noise of the stars' residuals differs from their error maps."""
 
     scale: float  # of a pixel's sigma
@@ -109,7 +87,7 @@ class Residuals:
     model: np.ndarray  # (m, m) the mean model on that grid, of unit norm
     fit: StarFit
     stamps: np.ndarray  # the pixels that were fitted
-    noise: TrueNoise
+    noise: NoiseCorrection
 
 
 def predict(field: PSFField, stars: Stars, core: Core) -> np.ndarray:
@@ -122,16 +100,8 @@ def predict(field: PSFField, stars: Stars, core: Core) -> np.ndarray:
             own["flux"] = stars.stamps[part].sum((1, 2)).clip(0)
         if field.spectra is not None and stars.seds is not None:
             own["sed"] = stars.seds[0], stars.seds[1][part]
-        parts.append(_middle(field.psf(*stars.positions[part].T, **own), half).astype(np.float32))
+        parts.append(within(field.psf(*stars.positions[part].T, **own), half).astype(np.float32))
     return np.concatenate(parts)
-
-
-def _trimmed(stars: Stars, half: int) -> Stars:
-    if stars.error is None:  # the noise is then measured on the stamps' outer parts
-        return stars
-    return stars.replace(
-        **{name: _middle(getattr(stars, name), half) for name in ("stamps", "error", "mask")}
-    )
 
 
 def _correlation_gain(pulls: np.ndarray, known: np.ndarray, core: Core) -> np.ndarray:
@@ -142,7 +112,7 @@ def _correlation_gain(pulls: np.ndarray, known: np.ndarray, core: Core) -> np.nd
     if np.count_nonzero(known) < 10 * _MIN_SKY_PIXELS:
         return np.ones(len(SHAPES))
     # Clipped, since a neighbour's light is not noise that every star has.
-    limit = 3 * np.median(np.abs(pulls[known])) / _MAD
+    limit = 3 * mad_std(pulls[known])
     shape = [8 * -(-(n + 2 * core.half) // 8) for n in pulls.shape[1:]]  # quick lengths
 
     def autocorrelation(images: np.ndarray) -> np.ndarray:
@@ -151,10 +121,10 @@ def _correlation_gain(pulls: np.ndarray, known: np.ndarray, core: Core) -> np.nd
 
     pairs = np.maximum(autocorrelation(known), _MIN_SKY_PIXELS)
     noise = autocorrelation(np.where(known, pulls.clip(-limit, limit), 0)) / pairs
-    v, u = (np.indices((2 * core.half + 1,) * 2) - core.half) / core.sigma
+    v, u = centred_indices((2 * core.half + 1,) * 2) / core.sigma
     squares, white = u**2 + v**2, noise[0, 0]
     # The sky that was taken off held some of the noise, and its error is in the size as well.
-    near = autocorrelation((squares <= (_CORE / 2) ** 2)[None]) > 0.5
+    near = autocorrelation((squares <= (_CORE_RADIUS / 2) ** 2)[None]) > 0.5
     noise += 2 * max(noise[near].sum(), 0) * len(known) / np.count_nonzero(known)
     filters = np.exp(-squares / 2) * np.array([squares - 1, u**2 - v**2, u * v])
     responses = np.array([autocorrelation(one[None]) for one in filters])
@@ -178,7 +148,7 @@ def _distortions(
     sampler = Sampler.at(offsets, residual.shape[1:], psfs.shape[1:], oversampling)
     directions = star_directions(sampler, psfs, oversampling)
     model, px, py = directions[:, FLUX], -directions[:, X], -directions[:, Y]
-    rows, columns = np.indices(residual.shape[1:]).reshape(2, -1) - core.half
+    rows, columns = centred_indices(residual.shape[1:]).reshape(2, -1)
     x, y = (columns - offsets[:, :1]).astype("f4"), (rows - offsets[:, 1:]).astype("f4")
     dilation, plus, cross = x * px + y * py + 2 * model, x * px - y * py, x * py + y * px
     changes = np.stack([model, px, py, -dilation / 2, -plus / 2, -cross / 2], 1)
@@ -201,29 +171,17 @@ def _distortions(
     return found / flux, np.sqrt(noise) / flux
 
 
-def _sky_level(residual: np.ndarray, variance: np.ndarray, outskirts: np.ndarray) -> np.ndarray:
-    """The mean of each stamp's `outskirts`, neighbours aside; 0 if they are too few."""
-    count = np.count_nonzero(outskirts, (1, 2))
-    ranked = np.sort(np.where(outskirts, residual, np.inf).reshape(len(count), -1))
-    median = np.where(count > 0, ranked[np.arange(len(count)), count // 2], 0.0)
-    weights = (
-        outskirts * ((residual - median[:, None, None]) ** 2 < _SKY_CLIP**2 * variance) / variance
-    )
-    total = np.where(count >= _MIN_SKY_PIXELS, weights.sum((1, 2)), np.inf)
-    return np.sum(residual * weights, (1, 2)) / total
-
-
-def _true_noise(
-    field: PSFField, fit: StarFit, residual: np.ndarray, outskirts: np.ndarray, core: Core
-) -> TrueNoise:
+def _noise_correction(
+    field: PSFField, fit: StarFit, residual: np.ndarray, annulus: np.ndarray, core: Core
+) -> NoiseCorrection:
     """From the fainter stars. An error map that is too large must not hide a misfit."""
-    faint = np.argsort(fit.flux / fit.flux_error)[: min(len(residual) // 2 + 1, _NOISE_SAMPLE)]
+    faint = np.argsort(fit.flux / fit.flux_error)[: min(len(residual) // 2 + 1, _MAX_NOISE_STARS)]
     pulls = np.nan_to_num(residual[faint] / np.sqrt(fit.variance[faint]))
     good = np.isfinite(fit.variance[faint])
-    scale = np.median(np.abs(pulls[good])) / _MAD if good.any() else 1.0
+    scale = mad_std(pulls[good]) if good.any() else 1.0
     most = max(field.meta.get("solver", {}).get("noise_scale", 1.0), 1.0)
-    return TrueNoise(
-        float(np.clip(scale, 1e-6, most)), _correlation_gain(pulls, outskirts[faint], core)
+    return NoiseCorrection(
+        float(np.clip(scale, 1e-6, most)), _correlation_gain(pulls, annulus[faint], core)
     )
 
 
@@ -232,7 +190,7 @@ def measure(
     stars: Stars,
     core: Core,
     psfs: np.ndarray | None = None,
-    noise: TrueNoise | None = None,
+    noise: NoiseCorrection | None = None,
 ) -> Residuals:
     """Fit each star's flux, position and sky, and measure what is left.
 
@@ -240,27 +198,30 @@ def measure(
     The `noise` is measured on these stars unless it is given.
     """
     psfs = predict(field, stars, core) if psfs is None else psfs
-    stars = _trimmed(stars, core.reach)
+    if stars.error is not None:  # otherwise the noise is measured on the stamps' outer parts
+        pixels = ("stamps", "error", "mask")
+        stars = stars.replace(**{name: within(getattr(stars, name), core.reach) for name in pixels})
     fit = fit_stars(field, stars, psfs)
     good = np.isfinite(fit.variance)
     residual = np.where(good, stars.stamps - fit.model, 0.0)
 
-    # The fitted sky takes up part of a size error. The outskirts show how much to give back.
-    y, x = (np.arange(n) - n // 2 for n in good.shape[1:])
-    outskirts = (np.hypot(x, y[:, None]) > _OUTSKIRTS * core.sigma) & good
-    residual -= _sky_level(residual, fit.variance, outskirts)[:, None, None] * good
+    # The fitted sky takes up part of a size error. The annulus shows how much to give back.
+    annulus = good & (np.hypot(*centred_indices(good.shape[1:])) > _SKY_ANNULUS[0] * core.sigma)
+    wide = annulus.sum((1, 2)) >= _MIN_SKY_PIXELS
+    if wide.any():  # clipped, since a user's stamps may hold neighbours
+        sky = np.ma.masked_invalid(np.where(annulus, residual, np.nan)[wide])
+        level = sigma_clip(sky, 4, maxiters=1, stdfunc="mad_std", axis=(1, 2)).mean((1, 2))
+        residual[wide] -= level.filled(0)[:, None, None] * good[wide]
 
-    noise = noise or _true_noise(field, fit, residual, outskirts, core)
+    noise = noise or _noise_correction(field, fit, residual, annulus, core)
     flux = np.where(fit.flux > 0, fit.flux, np.nan).astype(float)[:, None, None]
-    variance = core.cut(fit.variance) * noise.scale**2 / flux**2
-    signal = np.where(core.cut(good), core.cut(fit.model) - fit.sky[:, None, None], 0.0)
-    residual, signal = np.nan_to_num(core.cut(residual) / flux), np.nan_to_num(signal / flux)
+    variance = within(fit.variance, core.half) * noise.scale**2 / flux**2
+    signal = np.where(good, fit.model - fit.sky[:, None, None], 0.0)
+    residual, signal = (np.nan_to_num(within(one, core.half) / flux) for one in (residual, signal))
     offsets = np.nan_to_num(fit.positions - np.round(stars.positions))
 
     shapes, errors = np.empty((2, len(stars), 3))
-    block = max(_BLOCK_PIXELS // residual[0].size, 1)
-    for start in range(0, len(stars), block):
-        part = slice(start, start + block)
+    for part in blocks(len(stars), 6 * residual[0].size):
         shapes[part], errors[part] = _distortions(
             psfs[part], field.oversampling, offsets[part], residual[part], variance[part], core
         )

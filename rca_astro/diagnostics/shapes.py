@@ -128,6 +128,23 @@ def adaptive_moments(images: ArrayLike, oversampling: float = 1) -> Shapes:
     return Shapes(*found)
 
 
+def round_size_squared(psfs: np.ndarray, oversampling: int) -> np.ndarray:
+    """R^2 in pixels of (n, ny, nx) centred `psfs`, by adaptive moments in a round window.
+
+    Unlike `adaptive_moments` it is smooth in the pixels, and has a value however narrow they are.
+    """
+    y2, x2 = ((np.arange(n) - n // 2) ** 2.0 for n in psfs.shape[1:])
+    size = psfs.sum((1, 2), dtype=float) / psfs.max((1, 2)) / np.pi
+    for _ in range(12):
+        window = np.maximum(size, 2.0)[:, None]  # a sigma under one sample would collapse
+        weighted = psfs * np.exp(-y2 / window)[:, :, None] * np.exp(-x2 / window)[:, None]
+        seen = (weighted.sum(2) @ y2 + weighted.sum(1) @ x2) / weighted.sum((1, 2))
+        # Exact for a Gaussian, whose inverse R^2 adds to the window's.
+        share = (seen / window[:, 0]).clip(0.01, 0.99)
+        size = window[:, 0] * share / (1 - share)
+    return size / oversampling**2
+
+
 def paper_errors(images: ArrayLike, truth: ArrayLike, oversampling: float = 1) -> dict[str, float]:
     """The five quality measures of Ngolè et al. (2016), from unweighted moments.
 

@@ -16,7 +16,7 @@ from ..model.field import PSFField
 from ..stars.container import Stars
 from ..stars.flags import usable
 from .checks import (
-    SIGMAS,
+    MAX_SIGMAS,
     TOLERANCE,
     pattern_weights,
     positions,
@@ -24,9 +24,9 @@ from .checks import (
     shape_residuals,
     worst_checks,
 )
-from .coverage import Cover, seam_doubt, size_bound
+from .coverage import Coverage, seam_errors, size_bound
 from .held_out import (
-    MOST_HELD_OUT,
+    MAX_HELD_OUT,
     Fitter,
     Trials,
     Without,
@@ -44,7 +44,7 @@ __all__ = ["validate"]
 logger = get_logger(__name__)
 
 _TABLES = ("validation", "checks", "gallery", "stack", "rejected", "uncovered")
-_GALLERY = 10
+_GALLERY_STARS = 10
 _ERRORS = ("noise", *(f"d{name}_error" for name in SHAPES))
 
 
@@ -52,9 +52,9 @@ def _gallery(found: Residuals, table: Table) -> Table:
     """Stamps of held-out stars from the brightest to the faintest, then the two worst."""
     by_flux = np.argsort(-np.asarray(table["flux"]))
     badness = np.asarray(table["residual"] / np.hypot(table["noise"], 0.05))
-    worst = np.argsort(-badness)[: 2 if len(table) > _GALLERY else 0]
+    worst = np.argsort(-badness)[: 2 if len(table) > _GALLERY_STARS else 0]
     rest = by_flux[~np.isin(by_flux, worst)]
-    spread = rest[np.unique(np.linspace(0, len(rest) - 1, _GALLERY - len(worst)).astype(int))]
+    spread = rest[np.unique(np.linspace(0, len(rest) - 1, _GALLERY_STARS - len(worst)).astype(int))]
     chosen = table["row", "x", "y", "snr", "chi2"][np.r_[spread, worst]]
     chosen["worst"] = np.isin(chosen["row"], table["row"][worst])
     fit, stamps = found.fit, []
@@ -125,7 +125,6 @@ def _all_sources(
 def _evidence(
     field: PSFField,
     stars: Stars,
-    core: Core,
     table: Table,
     patterns: np.ndarray,
     kept: Table,
@@ -134,12 +133,12 @@ def _evidence(
 ) -> Evidence:
     """From the residuals of the held-out stars (`table`), of all `kept` and of the `lost`."""
     (offered, outliers), origin = offered_rows(field, stars), stars.meta
-    cover = Cover.of(stars.positions[offered], origin.get("image_shape"), origin.get("covered"))
+    cover = Coverage.of(stars.positions[offered], origin.get("image_shape"), origin.get("covered"))
     scatter = np.array([shape_residuals(table, name)[2] for name in SHAPES])
     sources = vstack([kept, lost])
     sources["rejected"] = np.arange(len(sources)) >= len(kept)
-    unlike = np.abs(lost["dsize"]) > TOLERANCE["size"] + SIGMAS * lost["dsize_error"]
-    seams = seam_doubt(field, lost, cover, core)
+    unlike = np.abs(lost["dsize"]) > TOLERANCE["size"] + MAX_SIGMAS * lost["dsize_error"]
+    seams = seam_errors(field, lost, cover)
     sequences = find_sequences(sources, scatter, len(kept) / len(offered))
     swollen = any(found.swollen for found in sequences)
     return Evidence(
@@ -148,7 +147,7 @@ def _evidence(
         outliers=float(outliers),
         sequences=sequences,
         gap=cover.gap(positions(lost[unlike])),
-        size_bound=size_bound(field, kept, scatter[0], seams, cover, core, swollen=swollen),
+        size_bound=size_bound(field, kept, scatter[0], seams, cover, swollen=swollen),
         points=cover.points,
         seams=seams,
     )
@@ -159,7 +158,7 @@ def assess(
     stars: Stars,
     trials: Trials,
     rejected: Stars | None = None,
-    most: int = MOST_HELD_OUT,
+    most: int = MAX_HELD_OUT,
     detectors: int = 1,
 ) -> PSFField:
     """`field` with its verdict, from `trials`: rows of `stars`, and a fit made without them.
@@ -181,7 +180,7 @@ def assess(
     corrected = field.brightness is not None and trials[0][1].brightness is None
     model = field.replace(brightness=None) if corrected else field
     kept, lost = _all_sources(model, stars, rejected, most, core, found, table)
-    evidence = _evidence(field, stars, core, table, patterns, kept, lost, detectors)
+    evidence = _evidence(field, stars, table, patterns, kept, lost, detectors)
 
     stack = {
         "residual": [np.average(patterns, 0, pattern_weights(patterns))],

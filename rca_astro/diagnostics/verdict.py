@@ -25,20 +25,20 @@ from .checks import (
     worst_checks,
     worst_misses,
 )
-from .coverage import CONFIDENCE, MOST_OF_FRAME, SEEN, Gap
+from .coverage import CONFIDENCE, FRAME_SHARE, MIN_TREND_SIGMAS, Gap
 from .rejected import Sequence
 from .residuals import SHAPES
 
 MAX_MISFIT = 0.25  # a typical star's residual beyond noise, relative to the model
-MAX_OUTLIERS = 1 / 3
+MAX_OUTLIER_SHARE = 1 / 3
 MAX_SIZE_ERROR = 0.02  # a test with a wider error bar on the mean size shows too little
 MAX_SIZE_BOUND = 0.05  # a good model's R^2 is known this well on most of the frame
-_BOTH_SIDES = 1.4  # a step so many times the worst group's error is more than that group's edge
-_FILLED = 0.6  # the share of its box that a gap must fill to be named by it
-_CONVINCING = 1e-3  # the chance of a sequence that fails the fit; a likelier one is a doubt
+_MIN_STEP_RATIO = 1.4  # to the worst group's error: a smaller step is only that group's edge
+_MIN_BOX_FILLING = 0.6  # the share of its box that a gap must fill to be named by it
+_MAX_FAILURE_CHANCE = 1e-3  # the chance of a sequence that fails the fit; a likelier one is a doubt
 #: A check of the size that comes so near its limit is a doubt. A group that was sought out as the
 #: worst of thousands must come nearer.
-_NEAR_MISS, _SOUGHT_NEAR_MISS = 0.75, 0.9
+_MIN_LIMIT_SHARE, _MIN_SOUGHT_LIMIT_SHARE = 0.75, 0.9
 
 _CAUSES = {
     "phase": ", so the detail finer than a pixel is wrong",
@@ -84,7 +84,9 @@ def _clearest(failed: Table) -> Row:
     if len(overall):  # an error that all stars share shows in every group
         return overall[0]
     groups = failed[failed["against"] != "seam"]
-    if not len(groups) or (len(seam) and seam["value"][0] > _BOTH_SIDES * abs(groups["value"][0])):
+    if not len(groups) or (
+        len(seam) and seam["value"][0] > _MIN_STEP_RATIO * abs(groups["value"][0])
+    ):
         return seam[0]
     return groups[0]
 
@@ -93,22 +95,18 @@ def _failures(checks: Table) -> dict[str, str]:
     """The worst failure, if there is one, in "size", in "shape" and in the "pattern"."""
     worst = worst_checks(checks)
     failed = worst[np.abs(worst["value"]) > worst["limit"]]
-    findings = {}
-    for name, quantities in {
-        "size": ["size"],
-        "shape": ["e1", "e2"],
-        "pattern": ["pattern"],
-    }.items():
-        if len(own := failed[np.isin(failed["quantity"], quantities)]):
-            findings[name] = _finding(_clearest(own))
-    return findings
+    kinds = {"size": ["size"], "shape": ["e1", "e2"], "pattern": ["pattern"]}
+    by_kind = {kind: failed[np.isin(failed["quantity"], names)] for kind, names in kinds.items()}
+    return {kind: _finding(_clearest(own)) for kind, own in by_kind.items() if len(own)}
 
 
 def _near_misses(checks: Table) -> list[str]:
     """The check of the size that comes nearest to failing, if its error would matter."""
     size = np.abs(checks["value"]) / np.where(checks["against"] == "seam", 2, 1)
     near = (checks["quantity"] == "size") & (size + checks["error"] > MAX_SIZE_BOUND)
-    share = np.where(np.isin(checks["against"], ["region", "seam"]), _SOUGHT_NEAR_MISS, _NEAR_MISS)
+    share = np.where(
+        np.isin(checks["against"], ["region", "seam"]), _MIN_SOUGHT_LIMIT_SHARE, _MIN_LIMIT_SHARE
+    )
     near &= np.abs(checks["value"]) > share * checks["limit"]
     return [_finding(check, sure=False) for check in worst_checks(checks[near])[:1]]
 
@@ -127,14 +125,14 @@ def _sequence(found: Sequence) -> str:
     size = f"share one size, {_compared(found.size)}"
     if abs(found.size) < TOLERANCE["size"]:
         size = "share one shape, which is not the model's"
-    meaning = f"so {cause}" if found.chance < _CONVINCING else "and may show another PSF"
+    meaning = f"so {cause}" if found.chance < _MAX_FAILURE_CHANCE else "and may show another PSF"
     return f"{len(members)} {'sources' if left_out else 'stars'} {where}{fate} {size}, {meaning}"
 
 
 def _misses(table: Table, *, loose: bool) -> list[str]:
     """Where the model misses stars that share no error. In a `loose` fit, a hint is enough."""
     misses, chance = worst_misses(table, MAX_SIZE_BOUND)
-    if not len(misses) or (chance > regions.UNLIKELY and not loose):
+    if not len(misses) or (chance > regions.MAX_FALSE_ALARM and not loose):
         return []
     where, amount = regions.place(positions(misses)), np.median(np.abs(misses["dsize"]))
     return [f"the model misses {len(misses)} stars {where} by about {amount:.0%}, as at a seam"]
@@ -143,7 +141,7 @@ def _misses(table: Table, *, loose: bool) -> list[str]:
 def _uncovered(gap: Gap) -> str:
     where = "between x = {} and {} and between y = {} and {}".format(*gap.box)
     box = gap.cells.any(0).sum() * gap.cells.any(1).sum()
-    if gap.cells.sum() < _FILLED * box:  # its box would hold stars as well
+    if gap.cells.sum() < _MIN_BOX_FILLING * box:  # its box would hold stars as well
         where = f"most of all around {regions.point(gap.farthest)}"
     return f"{gap.share:.0%} of the frame is far from any star, {where}."
 
@@ -162,7 +160,7 @@ def _brightness(evidence: Evidence, effect: Mapping[str, Any]) -> Iterator[str]:
         amount = f"{abs(change):.1%} +/- {error:.1%} {'larger' if change > 0 else 'smaller'}"
         if effect["modelled"]:
             yield f"{stars} are {amount} than faint ones, and the model follows that."
-        elif abs(change) > SEEN * error:
+        elif abs(change) > MIN_TREND_SIGMAS * error:
             yield f"{stars} are {amount} than faint ones, which the model leaves out."
         elif (limit := abs(change) + 2 * error) < MAX_SIZE_BOUND:
             yield f"Size changes with brightness by under {np.ceil(1000 * limit) / 1000:.1%}."
@@ -202,20 +200,20 @@ def _weigh(evidence: Evidence, misfit: float, *, loose: bool) -> tuple[list[str]
     if misfit > MAX_MISFIT:
         problems["size"] = f"a typical star differs from the model by {misfit:.0%} beyond its noise"
     for found in [one for one in evidence.sequences if not one.swollen][:1]:
-        if found.chance > _CONVINCING:
+        if found.chance > _MAX_FAILURE_CHANCE:
             doubts.append(_sequence(found))
         elif found.members["rejected"].any() or not problems:
             problems["size"] = _sequence(found)
     if len(problems) > 1:
         problems.pop("pattern", None)
-    if evidence.outliers > MAX_OUTLIERS:
+    if evidence.outliers > MAX_OUTLIER_SHARE:
         problems["outliers"] = f"the fit rejected {evidence.outliers:.0%} of its stars as outliers"
     if problems:
         return list(problems.values()), []
     if evidence.gap and (lost := evidence.gap.lost_stars):
         doubts.append(f"{lost} sources were rejected where no star was kept, and may be stars")
     unplaced = evidence.seams > MAX_SIZE_BOUND
-    if loose and unplaced.mean() > (1 - MOST_OF_FRAME) / 2:
+    if loose and unplaced.mean() > (1 - FRAME_SHARE) / 2:
         doubts.append(
             f"the stars do not fix where a seam runs, so {unplaced.mean():.0%} of the frame, "
             f"{regions.place(evidence.points[unplaced])}, may have the PSF of its other side"

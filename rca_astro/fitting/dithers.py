@@ -22,8 +22,8 @@ from .focal_plane.fit import fit_focal_plane
 
 __all__ = ["fit_dithers"]
 
-_SAME_SCALE = 0.02  # pixels that differ more on the sky belong to another camera or binning
-_SETUP = ("INSTRUME", "DETECTOR", "CCDCHIP", "FILTER", "FILTER1", "FILTER2", "PUPIL")
+_MAX_SCALE_OFFSET = 0.02  # pixels that differ more on the sky belong to another camera or binning
+_SETUP_KEYWORDS = ("INSTRUME", "DETECTOR", "CCDCHIP", "FILTER", "FILTER1", "FILTER2", "PUPIL")
 
 
 def fit_dithers(
@@ -116,7 +116,9 @@ def _stem(source: str | os.PathLike[str]) -> str:
 
 def _with_hdu(source: object, hdu: HDUKey) -> str:
     if not isinstance(source, str | os.PathLike) or split_path(source)[1] is not None:
-        raise ValueError("hdu applies to plain file names: leave it out, and give each HDU itself")
+        raise ValueError(
+            "hdu= (--hdu) applies to plain file names: leave it out, and give each HDU"
+        )
     return f"{os.fspath(source)}[{','.join(map(str, hdu)) if isinstance(hdu, tuple) else hdu}]"
 
 
@@ -130,9 +132,9 @@ def _require_one_detector(exposures: list[Detector]) -> None:
         for one in exposures
         if hasattr(one.wcs, "pixel_scale_matrix")
     }
-    if scales and max(scales.values()) > (1 + _SAME_SCALE) * min(scales.values()):
+    if scales and max(scales.values()) > (1 + _MAX_SCALE_OFFSET) * min(scales.values()):
         raise _not_one_detector("pixel scales", {k: f"{v:.3g} arcsec" for k, v in scales.items()})
-    for keyword in _SETUP:
+    for keyword in _SETUP_KEYWORDS:
         values = {one.name: text(one.header, keyword) for one in exposures}
         if len(set(values.values()) - {""}) > 1:
             warnings.warn(

@@ -19,7 +19,7 @@ from ..stars.container import Stars
 #: `Optics`, the name of a preset, or a file that `write_optics` made.
 OpticsSource: TypeAlias = Optics | FilePath
 
-_RESAMPLED = 0.05  # a WCS this far from the camera's scale is that of a resampled image
+_MAX_SCALE_OFFSET = 0.05  # from the camera's: a WCS further off is that of a resampled image
 _BAND_NODES = 15
 
 
@@ -50,7 +50,7 @@ def complete_optics(optics: OpticsSource | None, meta: Mapping[str, Any]) -> Opt
     astrometry = meta.get("frame", {}).get("astrometry")
     if astrometry is not None and astrometry.wcs is not None:
         scale = float(np.sqrt(astrometry.wcs.proj_plane_pixel_area()).to_value("arcsec"))
-        if abs(scale / found.pixel_scale - 1) > _RESAMPLED:
+        if abs(scale / found.pixel_scale - 1) > _MAX_SCALE_OFFSET:
             return found.replace(pixel_scale=scale)
     return found
 
@@ -64,7 +64,7 @@ def with_seds(
     """`stars` with spectra: those given, or black bodies from a column, seen through the band."""
     if band is not None and not isinstance(seds, str):
         raise ValueError(
-            "band goes with a temperature or a colour: give seds= too, or leave it out"
+            "band goes with a temperature or a colour: give seds= (--seds) too, or leave it out"
         )
     if not isinstance(seds, str):
         return stars if seds is None else stars.replace(seds=seds)
@@ -77,6 +77,7 @@ def with_seds(
         nm, weights = known.wavelengths, known.weights
     else:
         raise ValueError(
-            "seds from a temperature or a colour need the filter: give band= or optics="
+            "seds from a temperature or a colour need the filter: give band= (--band) or "
+            "optics= (--optics)"
         )
     return stars.replace(seds=seds_from_column(seds, stars.columns, nm, weights))

@@ -14,6 +14,11 @@ def central(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return images[..., y : y + shape[0], x : x + shape[1]]
 
 
+def within(images: np.ndarray, half: int) -> np.ndarray:
+    """A view of at most `half` pixels either side of the middle one."""
+    return central(images, tuple(min(2 * half + 1, n) for n in images.shape[-2:]))
+
+
 def centred_indices(shape: tuple[int, ...]) -> np.ndarray:
     """(2, ny, nx) y and x of each pixel, counted from the middle one."""
     return np.indices(shape) - np.array(shape)[:, None, None] // 2

@@ -12,7 +12,7 @@ from ..io.lists.tables import as_floats, match_column
 from ..names import list_names
 
 _RADIATION_CONSTANT = 1.438777e7  # h c / k, in nm K
-_SUN = 5772.0  # K
+_SOLAR_TEMPERATURE = 5772.0  # K
 _TEMPERATURES = np.geomspace(1500, 100_000, 400)  # K: from brown dwarfs to the hottest stars
 
 
@@ -41,7 +41,7 @@ def _photons(nm: np.ndarray, kelvin: np.ndarray | float) -> np.ndarray:
 def temperature_of(index: np.ndarray, colour: Colour) -> np.ndarray:
     """The temperature of the black body that is as much redder than the Sun's as the star is."""
     pivots = np.array([colour.blue, colour.red], float)
-    blue, red = (_photons(pivots, _TEMPERATURES) / _photons(pivots, _SUN)).T
+    blue, red = (_photons(pivots, _TEMPERATURES) / _photons(pivots, _SOLAR_TEMPERATURE)).T
     indices = colour.solar - 2.5 * np.log10(blue / red)
     return np.interp(index, indices[::-1], _TEMPERATURES[::-1])
 
@@ -63,8 +63,8 @@ def seds_from_column(
     name = match_column(list(columns), wanted or kind)
     if name is None:
         raise ValueError(
-            f"seds needs a column {wanted or kind!r} in the list of stars (positions=), which has "
-            f"{list_names(list(columns), 30)}"
+            f"seds needs a column {wanted or kind!r} in the list of stars, positions= "
+            f"(--positions), which has {list_names(list(columns), 30)}"
         )
     column = columns[name]
     if getattr(column, "unit", None) is not None and kind == "temperature":
@@ -83,4 +83,4 @@ def seds_from_column(
         )
     values = np.where(plausible, values, np.nan)
     kelvin = values if kind == "temperature" else temperature_of(values, COLOURS[kind])
-    return nm, weights * _photons(nm, kelvin) / _photons(nm, _SUN)
+    return nm, weights * _photons(nm, kelvin) / _photons(nm, _SOLAR_TEMPERATURE)

@@ -14,15 +14,15 @@ from ..conventions import DETECTOR
 from ..io.pixels import convert, native_float, unwrap
 from ..model.spectra import SEDLike, as_sed
 
-SMALLEST_STAMP = 5
+_MIN_STAMP_SIZE = 5
 
 
 def check_stamp_shape(shape: tuple[int, ...]) -> None:
     """Refuse (n_stars, ny, nx) stamps that are too small, or past the limits."""
     count, ny, nx = shape
-    if min(ny, nx) < SMALLEST_STAMP or max(ny, nx) > limits.MAX_STAMP_SIZE:
+    if min(ny, nx) < _MIN_STAMP_SIZE or max(ny, nx) > limits.MAX_STAMP_SIZE:
         raise ValueError(
-            f"stamps of {nx} x {ny} pixels are outside the limits of {SMALLEST_STAMP} to "
+            f"stamps of {nx} x {ny} pixels are outside the limits of {_MIN_STAMP_SIZE} to "
             f"{limits.MAX_STAMP_SIZE} a side: cut them about 8 FWHM wide, with shape "
             "(n_stars, ny, nx)"
         )

@@ -101,7 +101,6 @@ class Stars:
         return self._parts
 
     def __setstate__(self, parts: dict[str, Any]) -> None:
-        parts = {"seds": None} | parts  # absent from older pickles
         named = *parts["coordinates"].values(), *parts["columns"].values()
         for part in (*parts.values(), *named, *(parts["seds"] or ())):
             if isinstance(part, np.ndarray):

@@ -9,39 +9,39 @@ from . import haloes
 from .flags import StarFlag, usable
 from .locus import WELL_MEASURED, intrinsic_scatter
 
-_FEW = 3  # stars: more that agree with each other are hardly all galaxies
-_RIVAL_SIZE = 1.15  # times the stars' size: a source up to this wide might be the star instead
-_LOOSE = 0.05  # scatter in log(size) about the locus: twice that of undersampled stars
-_SWOLLEN = 0.025  # in log(size), or 5% in R^2: the error at which a model counts as wrong
-_FAINT = 15.0  # signal-to-noise ratio of the best star: its size is then known to a tenth
-_ADVICE = "check the stars in the report, or list them with positions="
+_MAX_SUSPECT_STARS = 3  # more that agree with each other are hardly all galaxies
+_MAX_RIVAL_SIZE = 1.15  # times the stars' size: a source up to this wide might be the star instead
+_MAX_SIZE_SCATTER = 0.05  # in log(size) about the locus: twice that of undersampled stars
+_MAX_SWELLING = 0.025  # in log(size), or 5% in R^2: the error at which a model counts as wrong
+_MIN_BEST_SNR = 15.0  # the best star's size is then known to a tenth
+_ADVICE = "check the stars in the report, or list them with positions= (--positions)"
 
 
-def _place(source: Row) -> str:
+def _xy(source: Row) -> str:
     return f"({source['x']:.0f}, {source['y']:.0f})"
 
 
 def _galaxy(sources: Table, stars: np.ndarray, size: float) -> str | None:
-    if stars.sum() > _FEW:
+    if stars.sum() > _MAX_SUSPECT_STARS:
         return None
     if (suspects := stars & haloes.heavy(sources)).any():
         return (
-            f"the source taken for a star at {_place(sources[suspects][0])} may be a galaxy: it "
+            f"the source taken for a star at {_xy(sources[suspects][0])} may be a galaxy: it "
             f"has more light around it than stars have; {_ADVICE}"
         )
     best = np.flatnonzero(stars)[np.argmax(sources["snr"][stars])]
     if haloes.on_other_light(sources)[best]:
         return (
-            f"the best star, at {_place(sources[best])}, lies on the light of a galaxy, a cloud or "
+            f"the best star, at {_xy(sources[best])}, lies on the light of a galaxy, a cloud or "
             "a neighbour, which too few other stars can keep out of the PSF's wings"
         )
     rivals = np.isin(sources["flags"], [StarFlag.EXTENDED, StarFlag.SHARP])
     rivals &= np.isfinite(sources["halo"]) & (sources["snr"] > WELL_MEASURED)
-    rivals &= sources["size"] < _RIVAL_SIZE * size
-    if stars.sum() < _FEW and rivals.any():
+    rivals &= sources["size"] < _MAX_RIVAL_SIZE * size
+    if stars.sum() < _MAX_SUSPECT_STARS and rivals.any():
         return (
-            f"the source taken for a star at {_place(sources[stars][0])} may not be one: that at "
-            f"{_place(sources[rivals][0])} is as compact but differs from it; {_ADVICE}"
+            f"the source taken for a star at {_xy(sources[stars][0])} may not be one: that at "
+            f"{_xy(sources[rivals][0])} is as compact but differs from it; {_ADVICE}"
         )
     return None
 
@@ -50,7 +50,7 @@ def _disagreement(sources: Table, stars: np.ndarray) -> str | None:
     errors = np.array(sources["size_error"])
     best = stars & (errors <= np.quantile(errors[stars], 0.5, method="higher"))
     scatter = intrinsic_scatter(np.array(sources["size_offset"][best]), errors[best])
-    if best.sum() < 2 or scatter < max(_LOOSE, 2 * np.median(errors[best])):
+    if best.sum() < 2 or scatter < max(_MAX_SIZE_SCATTER, 2 * np.median(errors[best])):
         return None
     return (
         f"the sources taken for stars differ in size by {scatter:.0%}, so some "
@@ -64,7 +64,7 @@ def selection_doubts(sources: Table, size: float, *, listed: bool) -> list[str]:
     if not stars.any():
         return []
     doubts: list[str | None] = []
-    if (swelling := np.median(sources["swelling"][stars])) > _SWOLLEN:
+    if (swelling := np.median(sources["swelling"][stars])) > _MAX_SWELLING:
         doubts.append(
             "the response is not linear, as on a plate or near saturation: stars swell with their "
             f"brightness, and even the faint ones that are used are {swelling:.0%} too wide or more"
@@ -72,7 +72,7 @@ def selection_doubts(sources: Table, size: float, *, listed: bool) -> list[str]:
     if not listed:
         doubts.append(_galaxy(sources, stars, size))
         doubts.append(_disagreement(sources, stars))
-        if (best := sources["snr"][stars].max()) < _FAINT:
+        if (best := sources["snr"][stars].max()) < _MIN_BEST_SNR:
             doubts.append(
                 f"the best star has a signal-to-noise ratio of only {best:.0f}, too low to tell "
                 "stars from galaxies and blends, or to show the PSF's shape"

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 _COVER_CELLS = 16  # a side: fine enough to leave out a mosaic's blank corners
-_MOST_CELLS, _SMALLEST_CELL = 256, 4  # a side, and pixels: seams are placed to about a star's width
+_MAX_CELLS, _MIN_CELL_SIZE = 256, 4  # a side, and pixels: seams are placed to about a star's width
 _SAMPLES = 4  # along each side of a cell, whose median ignores stars and bad columns
-_STEP = 0.08  # in log(depth) between cells: one exposure more in twelve. Vignetting is gentler.
-_SMALLEST_REGION = 0.01  # of the frame: a smaller patch holds too few stars to show a step
-_MOST_REGIONS = 60
+_MIN_DEPTH_STEP = 0.08  # in log(depth) between cells: one exposure in twelve, and no vignetting
+_MIN_REGION_SHARE = 0.01  # of the frame: a smaller patch holds too few stars to show a step
+_MAX_REGIONS = 60
 
 
 def _cell_samples(image: np.ndarray, counts: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -35,14 +35,14 @@ def depth_regions(depth: np.ndarray, power: float = 1) -> dict[str, np.ndarray |
     ``labels[j, i]`` is the patch of the square of ``cell`` pixels a side in row j and column i.
     Each border is a place where the PSF may step too.
     """
-    cell = max(-(-max(depth.shape) // _MOST_CELLS), _SMALLEST_CELL)
+    cell = max(-(-max(depth.shape) // _MAX_CELLS), _MIN_CELL_SIZE)
     samples = _cell_samples(depth, -(-np.array(depth.shape) // cell), np.full(2, cell))
     level = power * np.log(np.sort(samples)[..., _SAMPLES**2 // 2].clip(1e-30))
     level = ndimage.median_filter(level, 3)
-    patches, _ = ndimage.label(ndimage.morphological_gradient(level, 3) < _STEP)
+    patches, _ = ndimage.label(ndimage.morphological_gradient(level, 3) < _MIN_DEPTH_STEP)
     areas = np.bincount(patches.ravel())[1:]
-    largest = np.argsort(-areas, kind="stable")[:_MOST_REGIONS]
-    largest = largest[areas[largest] > _SMALLEST_REGION * level.size]
+    largest = np.argsort(-areas, kind="stable")[:_MAX_REGIONS]
+    largest = largest[areas[largest] > _MIN_REGION_SHARE * level.size]
     if len(largest) < 2:
         return None
     number = np.full(len(areas) + 1, -1)

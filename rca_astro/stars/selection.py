@@ -74,7 +74,7 @@ def across_seams(sources: Table, locus: Locus, clean: np.ndarray) -> Locus:
     local = sequences.local_shapes(xy, shapes, errors, sure & on_locus, sure & ~on_locus)
     beyond_seam = np.isfinite(local)
     offsets = np.where(beyond_seam, shapes - local, locus.offsets)
-    sigma = np.where(beyond_seam, np.hypot(errors, sequences.STARS_DIFFER), locus.sigma)
+    sigma = np.where(beyond_seam, np.hypot(errors, sequences.STAR_SCATTER), locus.sigma)
     expected = locus.expected + locus.offsets - offsets
     return replace(locus, offsets=offsets, sigma=sigma, expected=expected)
 

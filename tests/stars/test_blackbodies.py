@@ -43,7 +43,7 @@ def test_a_star_with_no_colour_is_flagged():
         ("temperature=bp_rp", (550, 900), "no temperature in kelvin"),
         ("temperature=teff", (550, 900), "needs a column 'teff'"),
         ("colour=bp_rp", (550, 900), "the colours are"),
-        ("bp-rp", None, "band= or optics="),
+        ("bp-rp", None, r"band= \(--band\) or optics="),
         ("bp-rp", (900, 550), "lowest and highest"),
         (None, (550, 900), "give seds="),
     ],

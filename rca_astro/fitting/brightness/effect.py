@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from astropy.table import Table
 
+from ...diagnostics.shapes import round_size_squared
 from ...messages import get_logger
 from ...model.brightness import Brightness
 from ...model.field import PSFField
@@ -17,18 +18,18 @@ from .trend import Amounts, Trend, smooth_field, unit_stars
 
 logger = get_logger(__name__)
 
-_LEAST_STARS = 12
+_MIN_STARS = 12
 _TESTED_PIXELS, _TESTED_STARS = 180_000, (80, 300)  # bounds on the cost of the test
-_LEAST_RANGE = 1.5  # of the fluxes, brightest over faintest
-_LEAST_CHANGE = 2e-3  # dR^2/R^2 of the brightest star: less is not worth a second fit
-_MOST_CHANGE = 0.3  # and more is no longer in proportion to the flux
-_MOST_NARROWING = 0.1  # no working detector makes its bright stars narrower by more
-_CLEARLY_BETTER = 6.0  # chi-square by which one law of flux must beat another
+_MIN_FLUX_RATIO = 1.5  # of the fluxes, brightest over faintest
+_MIN_SIZE_CHANGE = 2e-3  # dR^2/R^2 of the brightest star: less is not worth a second fit
+_MAX_SIZE_CHANGE = 0.3  # and more is no longer in proportion to the flux
+_MAX_NARROWING = 0.1  # no working detector makes its bright stars narrower by more
+_MIN_CHI2_GAIN = 6.0  # chi-square by which one law of flux must beat another
 _ONSET_SHARES = np.array([0.7, 0.5, 0.35, 0.25, 0.15, 0.1])  # of the brightest flux: those tried
-_FOLLOWS = 2.0  # sigma: the median deviation of swollen stars that the trend still describes
-_BEYOND = 1.05, 2.0  # times the brightest star: the least and the most to which a trend is trusted
-_NEGLIGIBLE = 1e-4  # of the PSF's peak
-_SPOILT = StarFlag.SATURATED | StarFlag.MASKED | StarFlag.INCOMPLETE
+_MAX_DEVIATION = 2.0  # sigma: the median deviation of swollen stars that the trend still describes
+_TRUSTED_FLUX_RATIOS = 1.05, 2.0  # to the brightest star: the least and the most for a flux limit
+_MIN_PIXEL_CHANGE = 1e-4  # of the PSF's peak
+_UNCORRECTABLE_FLAGS = StarFlag.SATURATED | StarFlag.MASKED | StarFlag.INCOMPLETE
 
 
 class BrightnessEffect:
@@ -54,7 +55,7 @@ class BrightnessEffect:
         self._brightest = float(flux[used].max(initial=0))
         self.modelled, self._all_follow, self._onset = False, False, np.inf
         self._figures: dict[str, float | None] = {"size_change": None, "size_change_error": None}
-        if len(used) >= _LEAST_STARS and self._brightest > _LEAST_RANGE * flux[used].min():
+        if len(used) >= _MIN_STARS and self._brightest > _MIN_FLUX_RATIO * flux[used].min():
             self._test(np.r_[used, swollen[: _TESTED_STARS[0]]])
 
         self._limit = min(_saturation(table, self._brightest), self._onset)
@@ -62,7 +63,7 @@ class BrightnessEffect:
         if not self._all_follow and np.sum(flux[swollen] > self._brightest):
             self._limit = min(max(flux[swollen].min(), self._brightest), self._limit)
         if self.modelled:
-            self._limit = min(self._limit, _BEYOND[1] * self._brightest)
+            self._limit = min(self._limit, _TRUSTED_FLUX_RATIOS[1] * self._brightest)
 
     def _test(self, rows: np.ndarray) -> None:
         """Fit the trend to these stars: the used ones, then any swollen ones."""
@@ -75,28 +76,28 @@ class BrightnessEffect:
         sizes = _size_responses(self._field) @ mixing
         if trend.is_real and trend.slopes[0] > 0:
             self._onset = _onset(amounts, flux, smooth, use, trend)
-            mild = _MOST_CHANGE / max(abs(sizes @ trend.shrunk), 1e-300)
+            mild = _MAX_SIZE_CHANGE / max(abs(sizes @ trend.shrunk), 1e-300)
             if mild < min(self._onset, flux[use].max()):
-                self._onset = max(mild, float(np.sort(flux[use])[_LEAST_STARS - 1]))
+                self._onset = max(mild, float(np.sort(flux[use])[_MIN_STARS - 1]))
         if self._onset < np.inf:
             trend = Trend.of(amounts, flux, smooth, use := use & (flux <= self._onset))
         elif not use.all():
             # The swollen stars were left out for being wide, as the trend may well make them
             whole = Trend.of(amounts, flux, smooth, np.ones_like(use))
-            is_mild = abs(sizes @ whole.shrunk) * flux.max() < _MOST_CHANGE
+            is_mild = abs(sizes @ whole.shrunk) * flux.max() < _MAX_SIZE_CHANGE
             if is_mild and _holds_for_all(whole, trend, ~use):
                 trend, use, self._all_follow = whole, np.ones_like(use), True
         self._brightest = float(flux[use].max())
         self._strengths = mixing @ trend.shrunk
         sizes *= self._brightest
         self.modelled = bool(
-            trend.is_real and _LEAST_CHANGE < abs(sizes @ trend.shrunk) < 1.5 * _MOST_CHANGE
+            trend.is_real and _MIN_SIZE_CHANGE < abs(sizes @ trend.shrunk) < 1.5 * _MAX_SIZE_CHANGE
         )
         if self.modelled and trend.slopes[0] < 0:
             # Faint galaxies among the stars make the bright end narrower too, but not in a line
             curved = Trend.of(amounts, np.log(flux / flux.min()), smooth, use)
-            straight = trend.gain > curved.gain + _CLEARLY_BETTER
-            self.modelled = bool(straight and sizes @ trend.shrunk > -_MOST_NARROWING)
+            straight = trend.gain > curved.gain + _MIN_CHI2_GAIN
+            self.modelled = bool(straight and sizes @ trend.shrunk > -_MAX_NARROWING)
         self._figures = {
             "size_change": float(sizes @ (trend.shrunk if self.modelled else trend.slopes)),
             "size_change_error": float(np.linalg.norm(sizes * trend.errors)),
@@ -121,7 +122,7 @@ class BrightnessEffect:
         if not self.modelled:
             return self._stars.replace(flags=flags)
         changed = self._flux > self._brightness(self._field).negligible
-        rows = np.flatnonzero(changed & ((self._flags & int(_SPOILT)) == 0))
+        rows = np.flatnonzero(changed & ((self._flags & int(_UNCORRECTABLE_FLAGS)) == 0))
         stamps = np.array(self._stars.stamps)
         fit = fit_stars(self._field, self._stars[rows])
         light, flux = np.nan_to_num(unit_stars(fit)), np.nan_to_num(fit.flux)
@@ -169,11 +170,11 @@ def _onset(
     """
     onsets = [
         onset for onset in _ONSET_SHARES * flux[use].max()
-        if np.sum(use & (flux <= onset)) >= max(use.sum() / 2, _LEAST_STARS)
+        if np.sum(use & (flux <= onset)) >= max(use.sum() / 2, _MIN_STARS)
     ]  # fmt: skip
     fits = [Trend.of(amounts, (flux - onset).clip(0), smooth, use).chi_square for onset in onsets]
     # With much signal, a slight bend is certain, and harmless
-    if max(fits, default=0) < trend.chi_square + max(_CLEARLY_BETTER, 0.25 * trend.chi_square):
+    if max(fits, default=0) < trend.chi_square + max(_MIN_CHI2_GAIN, 0.25 * trend.chi_square):
         return np.inf
     return float(onsets[np.argmax(fits)])
 
@@ -181,7 +182,7 @@ def _onset(
 def _holds_for_all(whole: Trend, part: Trend, added: np.ndarray) -> bool:
     """Whether the `added` stars, which make the `part` the `whole`, lie on the same line."""
     agrees = abs(whole.slopes[0] - part.slopes[0]) < 3 * part.errors[0] + 0.2 * abs(part.slopes[0])
-    close = np.median(abs(whole.deviation[added])) < _FOLLOWS
+    close = np.median(abs(whole.deviation[added])) < _MAX_DEVIATION
     return bool(agrees and close and whole.is_real)
 
 
@@ -189,14 +190,9 @@ def _size_responses(field: PSFField) -> np.ndarray:
     """dR^2/R^2 per unit of each pattern, by adaptive moments with a round window, mid-field."""
     psf = field.psf(*field.weight_map.bounds.mean(0)[:2])
     changes = patterns(psf[None], field.oversampling)[0]
-    dy, dx = (np.arange(n) - n // 2 for n in psf.shape)
     steps = 1e-3 * np.linalg.norm(psf) / np.linalg.norm(changes, axis=(1, 2)).clip(1e-300)
     images = np.r_[[psf], psf + steps[:, None, None] * changes]
-    squares = dx**2 + dy[:, None] ** 2
-    size = np.full(N_PATTERNS + 1, psf.sum() ** 2 / np.sum(psf**2) / (2 * np.pi))
-    for _ in range(25):
-        windowed = images * np.exp(-squares / size[:, None, None])
-        size = 2 * np.sum(windowed * squares, (1, 2)) / windowed.sum((1, 2))
+    size = round_size_squared(images, field.oversampling)
     return (size[1:] / size[0] - 1) / steps
 
 
@@ -205,7 +201,7 @@ def _saturation(table: Table, brightest: float) -> float:
     saturated = np.array(table["flags"]) & int(StarFlag.SATURATED) > 0
     if not saturated.any():
         return np.inf
-    limit = _BEYOND[0] * brightest
+    limit = _TRUSTED_FLUX_RATIOS[0] * brightest
     if "peak" in table.colnames:
         peak, flux = np.array(table["peak"], float), np.array(table["flux"], float)
         bright = table["used"] & (peak > 0) & (flux >= np.median(flux[table["used"]]))
@@ -231,5 +227,5 @@ def _as_components(
         components += np.tensordot(solver[:, part], change, 1)
     change, psf = (np.tensordot(weights.mean(0), one, 1) for one in (components, field.components))
     return Brightness(
-        components, float(highest), float(_NEGLIGIBLE * psf.max() / abs(change).max())
+        components, float(highest), float(_MIN_PIXEL_CHANGE * psf.max() / abs(change).max())
     )

@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
+from ...diagnostics.coverage import MIN_TREND_SIGMAS
+from ...numerics.arrays import within
 from ...photometry.starfit import StarFit
 from .patterns import N_PATTERNS, patterns
 
-_STARS_A_TERM = 8  # of the smooth field that is fitted beside the trend
-_HIGHEST_DEGREE = 6
-_LEAST_GAIN = 10.0  # in held-out chi-square, of which four useless slopes lose 4
-_LEAST_CHI_SQUARE = 20.0  # of the four slopes: chance gives it to 1 linear detector in 2000
-_LEAST_IN_WIDTH = 3.0  # sigma of the first slope: whatever a detector does shows in a star's width
-_STUDENT = 5.0  # degrees of freedom: doubles and galaxies make long tails
+_MIN_STARS_PER_TERM = 8  # of the smooth field that is fitted beside the trend
+_MAX_DEGREE = 6
+_MIN_HELD_OUT_GAIN = 10.0  # in held-out chi-square, of which four useless slopes lose 4
+_MIN_CHI2 = 20.0  # of the four slopes: chance gives it to 1 linear detector in 2000
+_STUDENT_DOF = 5.0  # degrees of freedom: doubles and galaxies make long tails
 
 
 def unit_stars(fit: StarFit) -> np.ndarray:
@@ -34,16 +35,12 @@ class Amounts:
     @classmethod
     def of(cls, stamps: np.ndarray, fit: StarFit, half: int, floor: float) -> Amounts:
         """From the pixels within `half` of the middle, where the PSF is good to `floor`."""
-        core = (
-            slice(None),
-            *(slice(max(n // 2 - half, 0), n // 2 + half + 1) for n in stamps.shape[1:]),
-        )
-        flux, light = fit.flux[:, None, None], unit_stars(fit)[core]
-        sigma = np.sqrt(fit.variance[core] / flux**2 + (floor * light) ** 2)
+        flux, light = fit.flux[:, None, None], within(unit_stars(fit), half)
+        sigma = np.sqrt(within(fit.variance, half) / flux**2 + (floor * light) ** 2)
         # The patterns are centred on the star, and so take nothing from its position
         design = np.concatenate([patterns(light), light[:, None], np.ones_like(light)[:, None]], 1)
         design = (design / sigma[:, None]).reshape(len(light), N_PATTERNS + 2, -1)
-        residual = ((stamps - fit.model)[core] / flux / sigma).reshape(len(light), -1, 1)
+        residual = (within(stamps - fit.model, half) / flux / sigma).reshape(len(light), -1, 1)
         normal = design @ design.mT
         covariance = np.linalg.inv(normal + (1e-9 * normal + 1e-30) * np.eye(N_PATTERNS + 2))
         values = (covariance @ (design @ residual))[:, :N_PATTERNS, 0]
@@ -61,12 +58,12 @@ def smooth_field(xy: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
     The PSF field has bent towards its brightest stars, so its own `weights` are among them.
     """
-    most = max(len(xy) // _STARS_A_TERM, 1)
+    most = max(len(xy) // _MIN_STARS_PER_TERM, 1)
     u, v = (2 * (xy - xy.min(0)) / np.ptp(xy, axis=0).clip(1) - 1).T
-    degrees = np.indices((_HIGHEST_DEGREE + 1,) * 2).sum(0).ravel()
-    degree = max(d for d in range(_HIGHEST_DEGREE + 1) if np.sum(degrees <= d) <= most)
+    degrees = np.indices((_MAX_DEGREE + 1,) * 2).sum(0).ravel()
+    degree = max(d for d in range(_MAX_DEGREE + 1) if np.sum(degrees <= d) <= most)
     terms = np.c_[
-        legendre.legvander2d(u, v, [_HIGHEST_DEGREE] * 2)[:, degrees <= degree], weights[:, :most]
+        legendre.legvander2d(u, v, [_MAX_DEGREE] * 2)[:, degrees <= degree], weights[:, :most]
     ]
     basis, singular, _ = np.linalg.svd(terms / np.linalg.norm(terms, axis=0).clip(1e-300), False)
     return basis[:, singular > 1e-6]
@@ -100,9 +97,10 @@ class Trend:
     @property
     def is_real(self) -> bool:
         """Whether held-out stars gain, and not by the luck of one or two bright ones."""
+        # Whatever a detector does shows in a star's width, which is the first slope.
         in_width = abs(self.slopes[0] / self.errors[0])
-        certain = self.chi_square > _LEAST_CHI_SQUARE and in_width > _LEAST_IN_WIDTH
-        return bool(certain and self.gain > _LEAST_GAIN)
+        certain = self.chi_square > _MIN_CHI2 and in_width > MIN_TREND_SIGMAS
+        return bool(certain and self.gain > _MIN_HELD_OUT_GAIN)
 
     @property
     def shrunk(self) -> np.ndarray:
@@ -127,7 +125,7 @@ def _line(
     scatters = np.r_[0, np.median(variance[use]) * np.geomspace(1e-3, 1e4, 30)][:, None]
 
     def cost(residual: np.ndarray, total: np.ndarray) -> np.ndarray:
-        return (_STUDENT + 1) * np.log1p(residual**2 / (_STUDENT * total))
+        return (_STUDENT_DOF + 1) * np.log1p(residual**2 / (_STUDENT_DOF * total))
 
     # Stars differ by more than their noise, by an amount that is found along the way
     weight = use / (variance + np.median(variance[use]))
@@ -135,9 +133,9 @@ def _line(
         coefficients, covariance, held_out = _solve(design, values, weight)
         likelihood = (cost(held_out, variance + scatters) + np.log(variance + scatters)) @ use
         total = variance + scatters[np.argmin(likelihood)]
-        weight = use * (_STUDENT + 1) / (_STUDENT * total + held_out**2)
+        weight = use * (_STUDENT_DOF + 1) / (_STUDENT_DOF * total + held_out**2)
     coefficients, covariance, held_out = _solve(design, values, weight)
     without = _solve(field, values, weight)[2]
     gain = (cost(without, total) - cost(held_out, total)) @ use
-    efficiency = (_STUDENT + 1) / (_STUDENT + 3)  # of Student's weights
+    efficiency = (_STUDENT_DOF + 1) / (_STUDENT_DOF + 3)  # of Student's weights
     return coefficients[0], np.sqrt(covariance[0, 0] / efficiency), gain, held_out / np.sqrt(total)

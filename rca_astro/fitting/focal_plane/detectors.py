@@ -119,7 +119,9 @@ def _describe(name: str, source: Any) -> Detector:
             return Detector(name, source, None, raw.header, np.shape(raw.pixels), wcs)
 
 
-def share_out(detectors: list[Detector], options: Mapping[str, Any]) -> list[dict[str, Any]]:
+def options_by_detector(
+    detectors: list[Detector], options: Mapping[str, Any]
+) -> list[dict[str, Any]]:
     """Each detector's options, with its own part of a list of stars for the whole exposure."""
     shared = {name: value for name, value in options.items() if value is not None}
     own = [shared | ({} if one.hdu is None else {"hdu": one.hdu}) for one in detectors]

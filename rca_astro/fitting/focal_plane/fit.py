@@ -29,7 +29,7 @@ from ..known_optics import OpticsSource, with_seds
 from ..rca import RCA
 from ..wings import add_wings
 from . import joint
-from .detectors import Detector, open_detectors, share_out
+from .detectors import Detector, open_detectors, options_by_detector
 from .focus import DitherRCA
 from .geometry import Placement, detector_field, place
 from .joint import Sample
@@ -128,7 +128,7 @@ def fit_focal_plane(
     add_seds = partial(with_seds, seds=seds, band=band, optics=fitter.optics)
     with one_blas_thread(), open_detectors(exposure, detectors) as found:
         placements = [] if independent else place(found, offsets)
-        given = share_out(found, options)
+        given = options_by_detector(found, options)
         meta["image_hdus"] = list(found[0].image_hdus)  # for the export to Source Extractor
         if independent:
             alone = partial(fit_image, **settings, validate=validate, seds=seds, band=band)
@@ -188,7 +188,9 @@ def _sample_reader(add_seds: Callable[[Stars], Stars]) -> Callable[..., Sample]:
         try:
             check_star_count(count, "the focal plane so far")
         except ValueError as error:
-            raise _TooManyStars(f"{error}, with max_stars= for each detector") from None
+            raise _TooManyStars(
+                f"{error}, with max_stars= (--max-stars) for each detector"
+            ) from None
         return sample
 
     return read

@@ -16,9 +16,9 @@ from ...numerics.weightmap import WeightMap, bumps
 from ...solver.alternation import Observations, Solution
 from ..rca import RCA
 
-_FEWEST_EXPOSURES = 3  # two lie on one scale whatever their PSFs
-_SELF_SUFFICIENT = 100  # stars an exposure: with more, its own step is known well enough
-_PROBES = 20  # stars at whose places the exposures are compared
+_MIN_EXPOSURES = 3  # two lie on one scale whatever their PSFs
+_MAX_STARS_PER_EXPOSURE = 100  # with more, its own step is known well enough
+_PROBE_STARS = 20  # at whose places the exposures are compared
 _LABEL_SHARPNESS = 10.0  # a bump so narrow is 1 at its own label, and 0 at the next
 
 
@@ -42,7 +42,7 @@ class DitherRCA(RCA):
             return first
         axis = data.labels[0]
         labels, exposure = np.unique(data.points[:, axis], return_inverse=True)
-        if not _FEWEST_EXPOSURES <= len(labels) >= len(exposure) / _SELF_SUFFICIENT:
+        if not _MIN_EXPOSURES <= len(labels) >= len(exposure) / _MAX_STARS_PER_EXPOSURE:
             return first
         focus = _focus(first[0], data.points, axis, labels)
         if focus is None:
@@ -65,7 +65,7 @@ class DitherRCA(RCA):
 
 def _focus(found: Solution, points: np.ndarray, axis: int, labels: np.ndarray) -> np.ndarray | None:
     """Each exposure's place along the main difference between their PSFs; None if there is none."""
-    probes = np.tile(points[:: -(-len(points) // _PROBES)], (len(labels), 1, 1))
+    probes = np.tile(points[:: -(-len(points) // _PROBE_STARS)], (len(labels), 1, 1))
     probes[..., axis] = labels[:, None]
     weights = found.weight_map(probes.reshape(-1, points.shape[1]))
     psfs = (weights @ found.components.reshape(len(found.components), -1)).reshape(len(labels), -1)

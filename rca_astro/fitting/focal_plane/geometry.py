@@ -20,7 +20,7 @@ from ...numerics.pupil import FOCUS, cell_centres, zernikes
 from ...numerics.weightmap import WeightMap, bumps
 from .detectors import Detector
 
-_MOST_SKEW = 0.15  # what a quarter turn or a flip may leave of a detector's rotation and scale
+_MAX_SKEW = 0.15  # what a quarter turn or a flip may leave of a detector's rotation and scale
 _PUPIL_SAMPLES = 48  # across the pupil: enough to tell every Zernike term from the others
 
 
@@ -194,7 +194,7 @@ def _from_wcs(detectors: list[Detector]) -> list[Placement]:
         jacobian = (points[1:] - points[0]).T
         matrix = np.round(jacobian) + 0.0
         square = np.array_equal(matrix @ matrix.T, np.eye(2))
-        if not square or np.abs(jacobian - matrix).max() > _MOST_SKEW:
+        if not square or np.abs(jacobian - matrix).max() > _MAX_SKEW:
             raise ValueError(
                 f"the pixels of {one.name!r} differ in size or angle from those of "
                 f"{detectors[0].name!r}, so they cannot share components: fit each alone with "

@@ -106,7 +106,7 @@ def join(parts: dict[int, tuple[Stars, Placement]]) -> Stars:
     if len({(stars.error is None, *sorted(stars.coordinates)) for stars in sets}) > 1:
         raise ValueError(
             "the detectors' stars differ in their coordinates, or in whether they have errors: "
-            "give all the same, or use independent=True"
+            "give all the same, or use independent=True (--independent)"
         )
 
     def pixels(name: str) -> np.ndarray:
@@ -141,7 +141,7 @@ def _joined_seds(sets: list[Stars]) -> tuple[np.ndarray, np.ndarray] | None:
     if len(spectra) < len(sets) or not all(np.array_equal(own, nm) for own, _ in spectra):
         raise ValueError(
             "the detectors' stars differ in whether they have spectra, or in the wavelengths of "
-            "those: give all the same, or use independent=True"
+            "those: give all the same, or use independent=True (--independent)"
         )
     return nm, np.concatenate([photons for _, photons in spectra])
 

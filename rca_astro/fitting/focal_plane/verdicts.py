@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...diagnostics.held_out import MOST_HELD_OUT, Without, held_out_rows, updates_cheaply
+from ...diagnostics.held_out import MAX_HELD_OUT, Without, held_out_rows, updates_cheaply
 from ...diagnostics.validation import assess
 from ...messages import quiet
 from ...model.field import PSFField
@@ -16,8 +16,8 @@ from ...stars.container import Stars
 from .geometry import Placement, detector_field
 from .joint import Sample
 
-_MOST_TESTED, _LEAST_TESTED = 4000, 100  # stars held out of a whole plane, and of one detector
-_MOST_JUDGED = 1000  # of them, behind the overall verdict, whose cost is quadratic
+_MAX_HELD_OUT_IN_PLANE, _MIN_HELD_OUT_PER_DETECTOR = 4000, 100
+_MAX_JUDGED_TOGETHER = 1000  # of them, behind the overall verdict, whose cost is quadratic
 
 
 def validate_detectors(
@@ -30,7 +30,7 @@ def validate_detectors(
     placements: list[Placement],
 ) -> dict[str, Any] | None:
     """Give `fields` their verdicts, in place. Each model holds out stars of every detector."""
-    most = min(max(_MOST_TESTED // len(own), _LEAST_TESTED), MOST_HELD_OUT)
+    most = min(max(_MAX_HELD_OUT_IN_PLANE // len(own), _MIN_HELD_OUT_PER_DETECTOR), MAX_HELD_OUT)
     folds = {
         label: held_out_rows(
             fields[label], one.stars, by_update=updates_cheaply(whole), most=most,
@@ -43,7 +43,7 @@ def validate_detectors(
         parts = [members[label][rows[turn]] for label, rows in folds.items() if turn < len(rows)]
         held = np.concatenate(parts)
         with quiet():
-            trials.append((held[:: -(-len(held) * turns // _MOST_JUDGED)], without(held)))
+            trials.append((held[:: -(-len(held) * turns // _MAX_JUDGED_TOGETHER)], without(held)))
     for label, rows in folds.items():
         views = [detector_field(model, label, placements[label]) for _, model in trials]
         if rows:

@@ -7,7 +7,9 @@ linear.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -17,18 +19,34 @@ from ...numerics.weightmap import WeightMap, bumps
 from ...solver.alternation import Observations, Solution
 from ...solver.harmonics import Dictionary
 from ...solver.optical.eigen import Samples, principal
-from .tables import Fit, FreeForm, SEDs, wavelength_table
 
+#: Wavelengths in nm, and each usable star's (n_stars, n_wavelengths) share of photons.
+SEDs: TypeAlias = tuple[np.ndarray, np.ndarray]
+#: A solution, the rounds that it took, and whether it settled.
+Fit: TypeAlias = tuple[Solution, int, bool]
+FreeForm: TypeAlias = Callable[[Observations, int], Fit]
+
+_BAND_STEPS = 128  # between them, the response is linear to 0.5% of its finest mode
 #: About how much the PSF changes, in relative rms, for a unit of each Legendre moment over a band
 #: whose ends differ by a factor e. Each order is weaker by another power of the band's width.
-_EFFECTS = np.array([0.5, 0.4, 0.3])
-_NOTICEABLE = 1.5e-3  # relative rms change of the PSF between the stars
-_MOST_COLOURS = 2
-_STARS_PER_COLOUR = 5
-_REACH = 0.1  # share of the stars' range by which a spectrum may lie beyond it, and
-_HARMLESS = 5e-3  # relative change of the PSF by which it may, without a warning
-_TOLERANCE = 2e-4  # relative rms of what the eigen-PSFs leave out
-_SAMPLES = 600
+_MOMENT_EFFECTS = np.array([0.5, 0.4, 0.3])
+_MIN_PSF_CHANGE = 1.5e-3  # relative rms change of the PSF between the stars
+_MAX_COLOURS = 2
+_MIN_STARS_PER_COLOUR = 5
+_MAX_EXTRAPOLATION = 0.1  # share of the stars' range by which a spectrum may lie beyond it, and
+_MAX_EXTRAPOLATED_CHANGE = 5e-3  # relative change of the PSF by which it may, without a warning
+_MAX_TRUNCATION_ERROR = 2e-4  # relative rms of what the eigen-PSFs leave out
+_FIELD_SAMPLES = 600
+
+
+def wavelength_table(seds: SEDs, band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Wavelengths that fill a `band` and hold the stars' own; and the stars' mean photons there."""
+    wavelengths, photons = seds
+    mean = photons.mean(0)
+    lit = (wavelengths >= band.min()) & (wavelengths <= band.max())
+    table = np.union1d(np.linspace(band.min(), band.max(), _BAND_STEPS + 1), wavelengths[lit])
+    shares = np.bincount(np.searchsorted(table, wavelengths[lit]), mean[lit], len(table))
+    return table, shares / shares.sum()
 
 
 def solve_with_colours(data: Observations, oversampling: int, solve: FreeForm, seds: SEDs) -> Fit:
@@ -40,17 +58,17 @@ def solve_with_colours(data: Observations, oversampling: int, solve: FreeForm, s
 
     def moments(nm: np.ndarray) -> np.ndarray:
         unit = 2 * np.log(nm / band.min()) / (width or 1) - 1
-        orders = np.arange(1, len(_EFFECTS) + 1)
-        return legendre.legvander(unit, orders[-1])[:, 1:] * _EFFECTS * width**orders
+        orders = np.arange(1, len(_MOMENT_EFFECTS) + 1)
+        return legendre.legvander(unit, orders[-1])[:, 1:] * _MOMENT_EFFECTS * width**orders
 
     centre = mean @ moments(table)
     own = photons @ moments(wavelengths) - centre
     variances, axes = np.linalg.eigh(own.T @ own / len(own))
     count = min(
-        int(np.sum(variances > _NOTICEABLE**2)), _MOST_COLOURS, len(own) // _STARS_PER_COLOUR
+        int(np.sum(variances > _MIN_PSF_CHANGE**2)), _MAX_COLOURS, len(own) // _MIN_STARS_PER_COLOUR
     )
     span, scores = (moments(table) - centre) @ axes[:, ::-1], own @ axes[:, ::-1]
-    slack = _REACH * np.ptp(scores, axis=0) + _HARMLESS
+    slack = _MAX_EXTRAPOLATION * np.ptp(scores, axis=0) + _MAX_EXTRAPOLATED_CHANGE
     limits = np.array([scores.min(0) - slack, scores.max(0) + slack])
     spreads = scores[:, :count].std(0)
     colours, response = (
@@ -59,7 +77,7 @@ def solve_with_colours(data: Observations, oversampling: int, solve: FreeForm, s
     )
 
     bounds = Dictionary(data.points, data.labels).bounds
-    samples = Samples(data.points, data.labels, bounds, _SAMPLES)
+    samples = Samples(data.points, data.labels, bounds, _FIELD_SAMPLES)
 
     def chromatic(solution: Solution) -> Solution:
         tensor, weight_map = _tensor(solution, colours, samples)
@@ -119,7 +137,7 @@ def _tensor(
     mean = samples.weights**2 @ values
     # Lengths are those of the images that the weights give
     root = np.kron(np.eye(modes), np.linalg.qr(flat.T).R.T) / np.linalg.norm(flat[0])
-    patterns = principal((values - mean) @ root, samples.weights, _TOLERANCE, len(mean))
+    patterns = principal((values - mean) @ root, samples.weights, _MAX_TRUNCATION_ERROR, len(mean))
     to_weights = root @ patterns.T
     to_weights /= np.linalg.norm((values - mean) @ to_weights * samples.weights[:, None], axis=0)
     # The first function is the constant 1, which takes off the mean

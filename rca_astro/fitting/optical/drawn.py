@@ -11,10 +11,10 @@ from ...numerics.parallel import blocks
 from ...solver.alternation import Observations, Solution
 from ...solver.optical.grid import Grid
 from ...solver.optical.stars import StarFits
-from .tables import SEDs
+from .colours import SEDs
 
 _MARGIN = 2  # pixels around a PSF's image: room for a star's offset
-_WIDEST = 41  # pixels that are fitted; the rest holds little of the information
+_MAX_WINDOW = 41  # pixels that are fitted; the rest holds little of the information
 
 
 class Drawer:
@@ -27,7 +27,7 @@ class Drawer:
         samples = fft.next_fast_len(max(shape) + 2 * _MARGIN * oversampling, True)
         self.grid = Grid(samples / oversampling, samples)
         # The outermost pixels of a stamp may lie beyond the PSF's image
-        self.window = min(max(min(data.stamps.shape[1:]) - 3, 5), _WIDEST) | 1
+        self.window = min(max(min(data.stamps.shape[1:]) - 3, 5), _MAX_WINDOW) | 1
 
     def amplitudes(self, images: np.ndarray) -> np.ndarray:
         """Those on `grid` of (..., ny, nx) centred images."""

@@ -12,10 +12,10 @@ from ...solver.optical.retrieval import brightest
 from .drawn import Drawer
 
 _FOLDS = 5
-_MOST_STARS = 1000  # that are judged
+_MAX_STARS = 1000  # that are judged
 #: No further fold is drawn once, on this many stars, each lead is of this many standard errors.
-_ENOUGH_STARS, _DECISIVE = 50, 4.0
-_IMMATERIAL = 0.05  # or is surely under this share of the largest lead
+_MIN_STARS, _MIN_LEAD_SIGMAS = 50, 4.0
+_MAX_LEAD_SHARE = 0.05  # or is surely under this share of the largest lead
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def cross_validate(
 ) -> dict[str, Score]:
     """Each solution's score on the same stars, with the pixel weights that `reference` shows."""
     everyone = np.arange(len(drawer.data.flux))
-    stars = drawer.fit(reference, brightest(drawer.data, everyone, _MOST_STARS))
+    stars = drawer.fit(reference, brightest(drawer.data, everyone, _MAX_STARS))
     variance = stars.noise.for_fitting(stars.sky_variance, stars.inverse_gain, stars.model)
     trust = stars.weight * np.where(np.isfinite(variance), variance, 0)  # 1 but for outliers
     # Each fold gets its share of the bright stars
@@ -56,7 +56,9 @@ def cross_validate(
             for own, left in zip(chi2, squares, strict=True)
         ]
         leads, errors = np.abs([a.lead_over(b) for a, b in combinations(scores, 2)]).T
-        settled = (leads > _DECISIVE * errors) | (leads + 2 * errors < _IMMATERIAL * leads.max())
-        if len(done) >= _ENOUGH_STARS and settled.all():
+        settled = (leads > _MIN_LEAD_SIGMAS * errors) | (
+            leads + 2 * errors < _MAX_LEAD_SHARE * leads.max()
+        )
+        if len(done) >= _MIN_STARS and settled.all():
             break
     return dict(zip(solutions, scores, strict=True))

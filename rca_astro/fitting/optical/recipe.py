@@ -12,19 +12,18 @@ from ...exceptions import RCAWarning
 from ...messages import get_logger
 from ...model.optics import Optics
 from ...solver.alternation import Observations
-from .colours import solve_with_colours
+from .colours import Fit, FreeForm, SEDs, solve_with_colours
 from .drawn import Drawer
 from .held_out import Score, cross_validate
 from .residual import leaves_a_pattern, solve_residual
-from .tables import Fit, FreeForm, SEDs
 from .wavefronts import EigenPSFs, OpticalFit
 
 log = get_logger(__name__)
 
-_FEWEST_STARS = 3  # to hold one out
-_LEAD = 0.5  # standard errors by which a model that assumes more, or is larger, must lead
-_STRAY_LIGHT = 0.2  # share of the stars' photons beyond the optics' band that must be a mistake
-_DARK = 1e-4  # share of the photons at either end of the stars' spectra that is left out
+_MIN_STARS = 3  # to hold one out
+_MIN_LEAD_SIGMAS = 0.5  # by which a model that assumes more, or is larger, must lead
+_MAX_OUT_OF_BAND = 0.2  # share of the stars' photons: more must be a mistake
+_TRIMMED_PHOTON_SHARE = 1e-4  # at either end of the stars' spectra
 
 
 def solve_with_optics(
@@ -46,7 +45,7 @@ def solve_with_optics(
     optics gained.
     """
     if seds is not None:
-        seds = _lit(seds, optics)
+        seds = _trimmed(seds, optics)
     free = (
         solve(data, oversampling)
         if seds is None
@@ -54,12 +53,14 @@ def solve_with_optics(
     )
     if optics is None:
         return free
-    if len(data.flux) < _FEWEST_STARS:
-        reason = f"The optics were left out: testing them needs {_FEWEST_STARS} usable stars."
+    if len(data.flux) < _MIN_STARS:
+        reason = f"The optics were left out: testing them needs {_MIN_STARS} usable stars."
         return _reported(free, {"kept": False, "residual_kept": False, "note": reason})
 
     typical = optics.wavelengths, np.tile(optics.weights, (len(data.flux), 1))
-    fit = OpticalFit(data, optics, seds or _lit(typical, None), free[0].star_weights, max_iter, tol)
+    fit = OpticalFit(
+        data, optics, seds or _trimmed(typical, None), free[0].star_weights, max_iter, tol
+    )
     info = free[0].info
     eigen_psfs = EigenPSFs(fit, info["centre_window"], n_components)
     optical = eigen_psfs.solution(oversampling, info, names), fit.rounds, fit.converged
@@ -77,19 +78,21 @@ def solve_with_optics(
     return _reported(fits[best] if kept else free, _outcome(scores, best, kept))
 
 
-def _lit(seds: SEDs, optics: Optics | None) -> SEDs:
+def _trimmed(seds: SEDs, optics: Optics | None) -> SEDs:
     """The spectra in order of wavelength, without their dark ends, and checked against `optics`."""
     order = np.argsort(seds[0], kind="stable")
     wavelengths, photons = seds[0][order], seds[1][:, order]
     light = np.cumsum(np.abs(photons), 1)
-    keep = (light.max(0) > _DARK) & ((light[:, -1:] - light + np.abs(photons)).max(0) > _DARK)
+    keep = (light.max(0) > _TRIMMED_PHOTON_SHARE) & (
+        (light[:, -1:] - light + np.abs(photons)).max(0) > _TRIMMED_PHOTON_SHARE
+    )
     wavelengths, photons = wavelengths[keep], photons[:, keep]
     photons = photons / photons.sum(1, keepdims=True)
     if optics is not None and len(optics.wavelengths) > 1:
         low, high = optics.wavelengths.min(), optics.wavelengths.max()
         step = (high - low) / (len(optics.wavelengths) - 1)  # each stands for the band around it
         stray = photons.mean(0) @ ((wavelengths < low - step) | (wavelengths > high + step))
-        if stray > _STRAY_LIGHT:
+        if stray > _MAX_OUT_OF_BAND:
             raise ValueError(
                 f"{stray:.0%} of the stars' photons lie outside the optics' band, {low:.0f} to "
                 f"{high:.0f} nm: give the photons detected, with the filter applied"
@@ -99,7 +102,7 @@ def _lit(seds: SEDs, optics: Optics | None) -> SEDs:
 
 def _leads(score: Score, other: Score) -> bool:
     lead, error = score.lead_over(other)
-    return lead > _LEAD * error
+    return lead > _MIN_LEAD_SIGMAS * error
 
 
 def _outcome(scores: dict[str, Score], best: str, kept: bool) -> dict[str, Any]:

@@ -11,15 +11,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...numerics.arrays import centred_indices
 from ...numerics.weightmap import WeightMap
 from ...solver.alternation import Solution
 from ...solver.optical.grid import Grid, sample
 from ...solver.optical.stars import StarFits
+from .colours import Fit, FreeForm
 from .drawn import Drawer
-from .tables import Fit, FreeForm, side_by_side
 
-_PATTERN = 3.5  # sigmas: a few dozen figures are tried, and a false alarm only costs time
-_FLOOR_CHI2 = 2.0  # for each star, from misfit that follows no simple pattern
+_MIN_PATTERN_SIGMAS = 3.5  # a few dozen figures are tried, and a false alarm only costs time
+_MAX_FLOOR_CHI2 = 2.0  # for each star, from misfit that follows no simple pattern
 
 
 def _round_part(grid: Grid, amplitudes: np.ndarray) -> np.ndarray:
@@ -50,15 +51,17 @@ def leaves_a_pattern(stars: StarFits, points: np.ndarray) -> bool:
     x, y = centred.T[:2]
     modes = np.array([np.ones_like(x), *centred.T, x * y, x * x - y * y])
     stacks, noise = modes @ pulls, modes**2 @ variances + 1e-300
-    axis = np.arange(stars.window) - stars.window // 2
-    ring = np.log2(np.hypot(axis, axis[:, None]).ravel() / stars.width + 1).astype(int)
+    radius = np.hypot(*centred_indices((stars.window,) * 2)).ravel()
+    ring = np.log2(radius / stars.width + 1).astype(int)
     rings = ring[:, None] == np.unique(ring)
     counts = rings.sum(0)
     # The cube root of a chi-square is nearly Gaussian (Wilson & Hilferty 1931)
     pixels = (np.cbrt(stacks**2 / noise @ rings / counts) - 1) * np.sqrt(4.5 * counts)
     sums = np.abs(stacks @ rings) / np.sqrt(noise @ rings)
     floor = np.sum(stars.weight * (stars.noise.floor * stars.model) ** 2)
-    return bool(max(pixels.max(), sums.max()) > _PATTERN or floor > _FLOOR_CHI2 * len(stars))
+    return bool(
+        max(pixels.max(), sums.max()) > _MIN_PATTERN_SIGMAS or floor > _MAX_FLOOR_CHI2 * len(stars)
+    )
 
 
 def solve_residual(
@@ -111,7 +114,7 @@ def _sum(optical: Solution, residual: Solution) -> Solution:
         if own is None or residual.shape_errors is None:
             return None
         first, second = own.coefficients.shape[1], residual.shape_errors.coefficients.shape[1]
-        return side_by_side(own, residual.shape_errors).mixed(
+        return _side_by_side(own, residual.shape_errors).mixed(
             np.r_[np.eye(first), np.eye(second, first)]
         )
 
@@ -122,7 +125,22 @@ def _sum(optical: Solution, residual: Solution) -> Solution:
     return replace(
         residual,
         components=extended(optical.components[None])[0],
-        weight_map=side_by_side(optical.weight_map, residual.weight_map).mixed(kept),
+        weight_map=_side_by_side(optical.weight_map, residual.weight_map).mixed(kept),
         shape_errors=errors(optical.shape_errors),
         parts=parts,
+    )
+
+
+def _side_by_side(first: WeightMap, second: WeightMap) -> WeightMap:
+    """The functions of both, within the bounds of `second`, which alone may have seams."""
+    counts = first.coefficients.shape[1], second.coefficients.shape[1]
+    return replace(
+        second,
+        centres=np.r_[first.centres, second.centres],
+        sharpness=np.r_[first.sharpness, second.sharpness],
+        coefficients=np.r_[
+            np.pad(first.coefficients, ((0, 0), (0, counts[1]))),
+            np.pad(second.coefficients, ((0, 0), (counts[0], 0))),
+        ],
+        steps=None if second.steps is None else np.pad(second.steps, ((0, 0), (counts[0], 0))),
     )

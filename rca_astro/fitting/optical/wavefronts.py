@@ -24,16 +24,16 @@ from ...solver.optical.likelihood import Drawing
 from ...solver.optical.retrieval import brightest, retrieve
 from ...solver.optical.stars import StarFits
 from ...solver.optical.steps import OpticalSteps
-from .tables import SEDs, wavelength_table
+from .colours import SEDs, wavelength_table
 
-_MOST_STARS = 8000  # bounds the memory; fainter ones are left to the free-form components
-_MOST_COMPONENTS = 64
-_ROUNDING = 0.15  # share of the statistical error that each approximation of X = SA may add,
+_MAX_STARS = 8000  # bounds the memory; fainter ones are left to the free-form components
+_MAX_COMPONENTS = 64
+_MAX_ERROR_SHARE = 0.15  # share of the statistical error that each approximation of X = SA may add,
 _TOLERANCES = 5e-5, 7e-4  # within these limits on the relative rms
-_SAMPLES = 150, 400, 1000  # of the field: more are drawn while the weights are not followed
+_FIELD_SAMPLES = 150, 400, 1000  # of the field: more are drawn while the weights are not followed
 _BAND_NODES = 3, 18  # see `band.node_count`: good to 0.05% at any one wavelength
 _DRAWS = 32
-_UNSEEN_ERRORS = 1.1  # the posterior leaves out the errors of the priors
+_ERROR_INFLATION = 1.1  # the posterior leaves out the errors of the priors
 _PUPIL_SAMPLES = 128  # kept in the model
 
 
@@ -61,7 +61,7 @@ class OpticalFit:
         )
         with threads() as mapper:
             field, self.sign_odds = retrieve(data, trust, fine, rough, mapper)
-            rows = brightest(data, np.arange(len(trust)), _MOST_STARS)
+            rows = brightest(data, np.arange(len(trust)), _MAX_STARS)
             steps = OpticalSteps(
                 StarFits(data, rows, fine.detail.window), field, fine, rough, mapper
             )
@@ -70,7 +70,7 @@ class OpticalFit:
         self.steps, self.trust[rows] = steps, self.phases.star_weights
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, len(steps.posterior.mean)))
         #: (n_draws, n_harmonics, n_parameters) draws of the error in the field's coefficients
-        self.draws = _UNSEEN_ERRORS * steps.posterior.coefficients(
+        self.draws = _ERROR_INFLATION * steps.posterior.coefficients(
             signs @ steps.posterior.root, field.coefficients.shape[1]
         )
 
@@ -110,11 +110,11 @@ class EigenPSFs:
         """`sigma` is that of the window which centres a PSF, and `most` limits the components."""
         self.fit, self.sigma, steps, data = fit, sigma, fit.steps, fit.data
         error = np.sqrt(steps.posterior.freedom / steps.stars.information().sum())
-        self.tolerance = float(np.clip(_ROUNDING * error, *_TOLERANCES))
+        self.tolerance = float(np.clip(_MAX_ERROR_SHARE * error, *_TOLERANCES))
         detail = replace(steps.drawing.detail, wavelengths=steps.rough.detail.wavelengths)
         self._sketching = replace(steps.rough, detail=detail)
-        most = min(most or _MOST_COMPONENTS, _MOST_COMPONENTS) - 1
-        for count in _SAMPLES:
+        most = min(most or _MAX_COMPONENTS, _MAX_COMPONENTS) - 1
+        for count in _FIELD_SAMPLES:
             self.samples = eigen.Samples(
                 data.points, data.labels, steps.field.dictionary.bounds, count
             )

@@ -1,4 +1,4 @@
-"""Plots of how the light is spread: with radius, and with flux. `plots` is their public home."""
+"""Plots of how the light is spread: with radius, and with flux."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SHARES = (0.5, 0.8, 0.9)  # of the flux, whose radii are marked
+_MARKED_FLUX_SHARES = (0.5, 0.8, 0.9)  # of the flux, whose radii are marked
 _ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)
 
 
@@ -84,7 +84,7 @@ def plot_profile(field: PSFField, *, figure: Figure | None = None) -> Figure:
     shares = encircled_total(field, where.pop("x"), where.pop("y"), radii, **where)
     _draw_by_source(energy, field, radii, shares)
     marks = []
-    for share in filter(lambda share: share < shares[-1], _SHARES):
+    for share in filter(lambda share: share < shares[-1], _MARKED_FLUX_SHARES):
         radius = np.interp(share, shares, radii)
         marks += energy.plot(radius, share, "k.", label=f"{share:.0%} within {radius:.3g} pixels")
     energy.legend(handles=marks[::-1], frameon=False, loc="lower right")

@@ -1,4 +1,4 @@
-"""Plots of the model across the field. `plots` is their public home."""
+"""Plots of the model across the field."""
 
 from __future__ import annotations
 
@@ -7,27 +7,27 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...model.field import PSFField
+from ...numerics.arrays import within
 from ..shapes import adaptive_moments
 from .drawing import (
+    PANELS_PER_ROW,
+    aspect,
     canvas,
     centre,
-    core,
-    extent,
     field_axes,
     field_map,
     grid,
     is_constant,
     show_light,
     show_signed,
+    visible_radius,
     whiskers,
 )
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_COMPONENTS = 12
-_PER_ROW = 6
-_LEAST_CHANGE = 0.002  # of a size: the least that a map's colours span
+_MIN_COLOUR_SPAN = 0.002  # of a size, in a map of it
 
 
 def _span(field: PSFField, images: np.ndarray) -> str:
@@ -37,7 +37,7 @@ def _span(field: PSFField, images: np.ndarray) -> str:
 
 def _plot_one_psf(field: PSFField, figure: Figure | None) -> Figure:
     image = field.psf(**centre(field))
-    image = image[core(image)] / image.max()
+    image = within(image, visible_radius(image)) / image.max()
     figure = canvas(figure, 4, "compressed")
     axes = figure.subplots()
     drawn = show_light(axes, image, 1.0)
@@ -61,7 +61,7 @@ def plot_psf_grid(field: PSFField, *, figure: Figure | None = None) -> Figure:
         return _plot_one_psf(field, figure)
     where = grid(field, 3, 3)
     images = field.psf(**where)
-    images = images[..., *core(images)]
+    images = within(images, visible_radius(images))
     images /= images.max()
     differences = images - images.mean((0, 1))
     limit = max(np.abs(differences).max(), 1e-4)
@@ -95,19 +95,18 @@ def plot_components(field: PSFField, *, figure: Figure | None = None) -> Figure:
     norms = np.linalg.norm(field.components, axis=(1, 2))
     mean = np.tensordot(weights.mean((0, 1)), field.components, 1)
     shares = np.sqrt(np.mean(weights**2, (0, 1))) * norms / np.linalg.norm(mean)
-    count = min(len(norms), _MOST_COMPONENTS)
-    rows = -(-count // _PER_ROW)
+    count = min(len(norms), 2 * PANELS_PER_ROW)
+    rows = -(-count // PANELS_PER_ROW)
     figure = canvas(figure, 3.9 * rows)
-    cells = figure.add_gridspec(2 * rows, _PER_ROW)
-    left, right, bottom, top = extent(field)
-    window = core(mean)
+    cells = figure.add_gridspec(2 * rows, PANELS_PER_ROW)
+    shown = within(field.components, visible_radius(mean))
     for k in range(count):
-        row, column = divmod(k, _PER_ROW)
+        row, column = divmod(k, PANELS_PER_ROW)
         above, below = (figure.add_subplot(cells[2 * row + i, column]) for i in (0, 1))
-        show_signed(above, field.components[k][window])
+        show_signed(above, shown[k])
         above.set_title(f"{k}: {shares[k]:.1%}")
         show_signed(below, weights[..., k], aspect="auto")
-        below.set_box_aspect(np.clip((top - bottom) / (right - left), 0.25, 4))
+        below.set_box_aspect(aspect(field))
         low, high = weights[..., k].min(), weights[..., k].max()
         span = f"{low:.2g} to {high:.2g}"
         if np.isclose(low, high):
@@ -139,7 +138,7 @@ def plot_whiskers(field: PSFField, *, figure: Figure | None = None) -> Figure:
     scale = whiskers(sticks, where["x"][good], where["y"][good], (e1 + 1j * e2)[good], 1 / 12)
     field_axes(sticks, field, f"Ellipticity ({scale})")
     for axes, values, title in ((sizes, size, "Size R"), (widths, field.fwhm(**where), "FWHM")):
-        least = _LEAST_CHANGE * np.nanmean(values)
+        least = _MIN_COLOUR_SPAN * np.nanmean(values)
         figure.colorbar(field_map(axes, field, values, f"{title} [pixel]", least))
         axes.set_ylabel("")
     return figure

@@ -1,14 +1,13 @@
-"""Plots of the held-out stars' residuals. `plots` is their public home."""
+"""Plots of the held-out stars' residuals."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 import numpy as np
-from astropy.table import Table
 
 from ...model.field import PSFField
-from ..checks import MIN_GROUP, TOLERANCE, robust_mean, shape_residuals, slices
+from ..checks import MIN_GROUP, TOLERANCE, cells, positions, robust_mean, shape_residuals, slices
 from ..residuals import SHAPES
 from ..rho import rho_statistics
 from ..validation import held_out_table
@@ -21,15 +20,6 @@ __doctest_requires__ = {"plot_rho": ["treecorr"]}
 
 _LABELS = {"size": r"$\delta R^2 / R^2$", "e1": r"$\delta e_1$", "e2": r"$\delta e_2$"}
 _AXES = {"x": "x [pixel]", "y": "y [pixel]", "flux": "log10 flux"}
-
-
-def _cells(stars: Table) -> list[np.ndarray]:
-    """Rows of the stars in a grid of cells, of about `MIN_GROUP` stars or more."""
-    count = min(int(np.sqrt(len(stars) / MIN_GROUP)), 10)
-    if count < 2:
-        return list(np.arange(len(stars))[:, None])
-    x, y = np.asarray(stars["x"]), np.asarray(stars["y"])
-    return [rows[cell] for rows in slices(x, count) for cell in slices(y[rows], count)]
 
 
 def plot_residuals(field: PSFField, *, figure: Figure | None = None) -> Figure:
@@ -81,10 +71,11 @@ def plot_residual_maps(field: PSFField, *, figure: Figure | None = None) -> Figu
     >>> figure = plot_residual_maps(PSFField.read("psf.fits"))
     """
     stars, stack = (held_out_table(field, name) for name in ("validation", "stack"))
-    cells = _cells(stars)
-    x, y = (np.array([np.mean(stars[key][rows]) for rows in cells]) for key in "xy")
+    xy, count = positions(stars), min(int(np.sqrt(len(stars) / MIN_GROUP)), 10)
+    groups = cells(xy, count, count) if count > 1 else list(np.arange(len(stars))[:, None])
+    x, y = np.transpose([xy[rows].mean(0) for rows in groups])
     size, e1, e2 = (
-        np.array([robust_mean(values[rows], errors[rows])[0] for rows in cells])
+        np.array([robust_mean(values[rows], errors[rows])[0] for rows in groups])
         for values, errors, _ in (shape_residuals(stars, name) for name in SHAPES)
     )
     figure = canvas(figure, 3.7, "compressed")
@@ -117,9 +108,9 @@ def plot_gallery(field: PSFField, *, figure: Figure | None = None) -> Figure:
     """
     gallery = held_out_table(field, "gallery")
     figure = canvas(figure, 4.2)
-    cells = figure.add_gridspec(3, max(len(gallery), 8))
+    panels = figure.add_gridspec(3, max(len(gallery), 8))
     for index, entry in enumerate(gallery):
-        column = [figure.add_subplot(cells[row, index]) for row in range(3)]
+        column = [figure.add_subplot(panels[row, index]) for row in range(3)]
         star, model, sigma = (np.ma.filled(entry[k], np.nan) for k in ("star", "model", "sigma"))
         show_light(column[0], star, model.max())
         show_light(column[1], model, model.max())

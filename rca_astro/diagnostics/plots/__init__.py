@@ -4,11 +4,11 @@ Each takes a `~rca_astro.PSFField`, draws in an empty ``figure`` (by default a n
 and returns it. A field that lacks what a plot needs gives a `ValueError` that says so.
 """
 
-from .figures.frame_plots import plot_image, plot_selection
-from .figures.model_plots import plot_components, plot_psf_grid, plot_whiskers
-from .figures.profile_plots import plot_brightness, plot_profile
-from .figures.residual_plots import plot_gallery, plot_residual_maps, plot_residuals, plot_rho
-from .figures.wavefront_plots import plot_wavefront
+from .frame_plots import plot_image, plot_selection
+from .model_plots import plot_components, plot_psf_grid, plot_whiskers
+from .profile_plots import plot_brightness, plot_profile
+from .residual_plots import plot_gallery, plot_residual_maps, plot_residuals, plot_rho
+from .wavefront_plots import plot_wavefront
 
 __all__ = [
     "plot_brightness",

@@ -1,4 +1,4 @@
-"""Plots of the image and of the choice of its stars. `plots` is their public home."""
+"""Plots of the image and of the choice of its stars."""
 
 from __future__ import annotations
 
@@ -9,23 +9,23 @@ from astropy.table import Table
 
 from ...model.field import PSFField
 from ...stars.flags import ADVISORY, StarFlag
-from .drawing import canvas, extent, field_axes, has_stars
+from .drawing import aspect, canvas, extent, field_axes, has_stars
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _LOCUS = {  # the columns that may show the stellar locus, best first
-    ("aperture_flux", "size"): "windowed size [pixel]",
+    ("aperture_flux", "size"): "Gaussian FWHM [pixel]",
     ("flux", "FLUX_RADIUS"): "half-light radius [pixel]",
     ("flux", "chi2"): "reduced chi-square",
 }
 _NAMES = [str(flag.name).lower() for flag in StarFlag]
 _COLOURS = ("C0", "C5", "C3", "C6", "C1", "C9", "C4", "C7", "C8")  # green is for the stars used
 _SHADE = (0.85, 0.15, 0.15, 0.18)  # red, green, blue and opacity
-_DARKEST = 0.75  # of black: marks must show on the brightest star
-_MOST_LEFT_OUT = 1000  # more marks than these would hide the image
-_UNCROWDED = 300  # marks on the image: with more, each is smaller
+_MAX_DARKNESS = 0.75  # of black: marks must show on the brightest star
+_MAX_REJECTED_MARKS = 1000  # more marks than these would hide the image
+_MAX_FULL_SIZE_MARKS = 300  # marks on the image: with more, each is smaller
 
 
 def selection_groups(stars: Table) -> dict[str, np.ndarray]:
@@ -49,7 +49,7 @@ def _candidates(field: PSFField) -> Table:
     return stars
 
 
-def _mark_doubts(axes: Axes, field: PSFField) -> None:
+def _mark_regions(axes: Axes, field: PSFField) -> None:
     """What the verdict says of places: a gap with no star, and rejected sources of one size."""
     if (uncovered := field.tables.get("uncovered")) is not None:
         cells = np.asarray(uncovered["cells"][0], bool)
@@ -74,31 +74,21 @@ def plot_image(field: PSFField, *, figure: Figure | None = None) -> Figure:
     >>> figure = plot_image(PSFField.read("psf.fits"))
     """
     stars = _candidates(field)
-    left, right, bottom, top = extent(field)
-    figure = canvas(
-        figure, np.clip(8.6 * (top - bottom) / (right - left) + 0.7, 3, 7), "compressed"
-    )
+    figure = canvas(figure, np.clip(8.6 * aspect(field) + 0.7, 3, 7), "compressed")
     axes = figure.subplots()
     if (preview := field.preview) is not None:
-        black = max(int(preview.pixels.max()), 1) / _DARKEST
+        black = max(int(preview.pixels.max()), 1) / _MAX_DARKNESS
         greys: dict[str, Any] = {"cmap": "gray_r", "vmin": 0, "vmax": black, "aspect": "auto"}
         axes.imshow(preview.pixels, origin="lower", extent=preview.extent, **greys)
     groups = selection_groups(stars)
-    if len(stars) - np.sum(groups.get("used", 0)) > _MOST_LEFT_OUT:
+    if len(stars) - np.sum(groups.get("used", 0)) > _MAX_REJECTED_MARKS:
         groups = {name: rows for name, rows in groups.items() if name == "used"}
-    shrink = np.clip(np.sqrt(_UNCROWDED / max(np.sum([*groups.values()]), 1)), 0.35, 1.4)
+    shrink = np.clip(np.sqrt(_MAX_FULL_SIZE_MARKS / max(np.sum([*groups.values()]), 1)), 0.35, 1.4)
     for name, rows in groups.items():
         size = shrink * (10 if name == "used" else 6)
-        label = f"{name} ({rows.sum()})"
-        axes.plot(
-            stars["x"][rows],
-            stars["y"][rows],
-            label=label,
-            ms=size,
-            mew=1.1 * shrink**0.5,
-            **_style(name),
-        )
-    _mark_doubts(axes, field)
+        style = _style(name) | {"ms": size, "mew": 1.1 * shrink**0.5}
+        axes.plot(stars["x"][rows], stars["y"][rows], label=f"{name} ({rows.sum()})", **style)
+    _mark_regions(axes, field)
     field_axes(axes, field, "")
     axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     return figure

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from ...conventions import DETECTOR
 from ...model.field import PSFField
 from ...model.sampled import fitted_shape
+from ...numerics.arrays import centred_indices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.image import AxesImage
 
 WIDTH = 11.0  # inches
-_VISIBLE = 0.004  # of the peak: fainter light is black in `show_light`
+PANELS_PER_ROW = 6
+_MIN_VISIBLE_LIGHT = 0.004  # of the peak: fainter light is black in `show_light`
 
 
 def canvas(figure: Figure | None, height: float, layout: Any = "constrained") -> Figure:
@@ -75,18 +77,14 @@ def is_constant(field: PSFField) -> bool:
     return bool(np.ptp(weights, axis=(0, 1)).max() <= 1e-9 * np.abs(weights).max())
 
 
-def core(images: np.ndarray) -> tuple[slice, slice]:
-    """The rows and columns of centred (..., ny, nx) PSFs or stars in which their light shows."""
+def visible_radius(images: np.ndarray) -> int:
+    """The samples either side of the middle of (..., ny, nx) PSFs in which their light shows."""
     ny, nx = images.shape[-2:]
     images = images.reshape(-1, ny, nx)
     mean = np.mean(images / images.max((1, 2), keepdims=True), 0)
-    rings = np.hypot(*np.ogrid[-(ny // 2) : ny - ny // 2, -(nx // 2) : nx - nx // 2])
-    rings = rings.round().astype(int).ravel()
+    rings = np.hypot(*centred_indices((ny, nx))).round().astype(int).ravel()
     profile = np.bincount(rings, mean.ravel()) / np.bincount(rings)
-    half = max(round(1.15 * np.flatnonzero(profile > _VISIBLE).max(initial=0)) + 1, 4)
-    return slice(max(ny // 2 - half, 0), ny // 2 + half + 1), slice(
-        max(nx // 2 - half, 0), nx // 2 + half + 1
-    )
+    return max(round(1.15 * np.flatnonzero(profile > _MIN_VISIBLE_LIGHT).max(initial=0)) + 1, 4)
 
 
 def field_map(
@@ -101,12 +99,18 @@ def field_map(
     return drawn
 
 
+def aspect(field: PSFField) -> float:
+    """The height of a map of the field over its width, short of a sliver."""
+    left, right, bottom, top = extent(field)
+    return float(np.clip((top - bottom) / (right - left), 0.25, 4))
+
+
 def field_axes(axes: Axes, field: PSFField, title: str) -> None:
     """Label `axes` as a map of the field."""
     left, right, bottom, top = extent(field)
     axes.set(xlim=(left, right), ylim=(bottom, top), xlabel="x [pixel]", ylabel="y [pixel]")
     axes.set_title(title)
-    axes.set_box_aspect(np.clip((top - bottom) / (right - left), 0.25, 4))
+    axes.set_box_aspect(aspect(field))
 
 
 def _bare(axes: Axes) -> None:

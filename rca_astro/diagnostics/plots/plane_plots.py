@@ -8,29 +8,41 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...model.field import PSFField
+from ...numerics.arrays import within
 from ...stars.flags import usable
-from .drawing import WIDTH, canvas, centre, core, extent, grid, has_stars, show_light
+from .drawing import (
+    PANELS_PER_ROW,
+    WIDTH,
+    canvas,
+    centre,
+    extent,
+    grid,
+    has_stars,
+    show_light,
+    visible_radius,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ...model.focal_plane import FocalPlane
 
-_PER_ROW = 6
 _MAP_POINTS = 600  # at which the FWHM is measured, on all the detectors together
 
 
 def plot_detectors(fields: Mapping[str, PSFField], *, figure: Figure | None = None) -> Figure:
     """The PSF in the middle of each detector."""
-    columns = max(_PER_ROW, int(np.ceil(np.sqrt(len(fields)))))
+    columns = max(PANELS_PER_ROW, int(np.ceil(np.sqrt(len(fields)))))
     rows = -(-len(fields) // columns)
     figure = canvas(figure, rows * (WIDTH / columns + 0.25))
     images = {name: field.psf(**centre(field)) for name, field in fields.items()}
     for index, (name, image) in enumerate(images.items(), 1):
         axes = figure.add_subplot(rows, columns, index)
         # Those of a joint fit share their sampling, and so can be compared at one scale.
-        window = core(np.array([one for one in images.values() if one.shape == image.shape]))
-        show_light(axes, image[window], image.max())
+        half = visible_radius(
+            np.array([one for one in images.values() if one.shape == image.shape])
+        )
+        show_light(axes, within(image, half), image.max())
         axes.set_title(name, fontsize="small", parse_math=False)
     return figure
 

@@ -1,1 +1,0 @@
-"""The figures that `plots` offers and the report shows."""
