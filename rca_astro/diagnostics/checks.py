@@ -180,12 +180,13 @@ def run_checks(
     # Products of two different stars' residuals hold no noise bias.
     products = weighted @ weighted.T
     np.fill_diagonal(products, 0)
-    # The error bars are themselves measured on these stars.
-    sigmas = -special.stdtrit(max(len(table) - 1, 1), special.ndtr(-MAX_SIGMAS) / detectors)
+    # The error bars are themselves measured on these stars. A group that is sought out is the
+    # worst of every sweep, each of which has its own chance of a false alarm.
+    chances = special.ndtr(-MAX_SIGMAS) / detectors / np.array([1, regions.N_SWEEPS])
+    sigmas, sought_sigmas = -special.stdtrit(max(len(table) - 1, 1), chances)
 
-    def shared(name: str, members: np.ndarray) -> tuple[float, float, float]:
-        mean, error = robust_mean(*(column[members] for column in shapes[name]))
-        return mean, error, np.hypot(TOLERANCE[name], sigmas * error)
+    def shared(name: str, members: np.ndarray) -> tuple[float, float]:
+        return robust_mean(*(column[members] for column in shapes[name]))
 
     def shared_pattern(members: np.ndarray) -> tuple[float, float, float]:
         pairs = products[np.ix_(members, members)]
@@ -199,7 +200,8 @@ def run_checks(
         if len(members) >= MIN_GROUP:
             label = (against, group, len(members))
             for name in SHAPES:
-                value, error, limit = shared(name, members)
+                value, error = shared(name, members)
+                limit = np.hypot(TOLERANCE[name], sigmas * error)
                 if (name, group) == ("size", "faint stars") and value > 0:
                     # Selection cannot tell blends and galaxies that are within a star's own error
                     limit = np.hypot(limit, np.median(shapes[name][1][members]))
@@ -207,11 +209,13 @@ def run_checks(
             rows.append(("pattern", *label, *shared_pattern(members)))
     xy = positions(table)
     for against, group, members in _worst_regions(xy, *shapes["size"]):
-        rows.append(("size", against, group, len(members), *shared("size", members)))
+        value, error = shared("size", members)
+        limit = np.hypot(TOLERANCE["size"], sought_sigmas * error)
+        rows.append(("size", against, group, len(members), value, error, limit))
     for group, before, after in _worst_steps(xy, *shapes["size"]):
-        (low, low_error, _), (high, high_error, _) = shared("size", before), shared("size", after)
+        (low, low_error), (high, high_error) = shared("size", before), shared("size", after)
         error = np.hypot(low_error, high_error)
-        limit = np.hypot(TOLERANCE["step"], sigmas * error)
+        limit = np.hypot(TOLERANCE["step"], sought_sigmas * error)
         rows.append(("size", "seam", group, 2 * len(before), abs(high - low), error, limit))
     names = "quantity", "against", "group", "n_stars", "value", "error", "limit"
     return Table(rows=rows or None, names=names, dtype=(str,) * 3 + (int,) + (float,) * 3)

@@ -10,6 +10,7 @@ MIN_CLUSTER = 4  # sources: a few blends would not give so many
 #: (n_directions, 2) unit vectors, all round the half circle.
 DIRECTIONS = np.array([(np.cos(a), np.sin(a)) for a in np.radians(np.arange(0, 180, 15))])
 _BOXES_PER_SIDE = 5
+N_SWEEPS = len(DIRECTIONS) + _BOXES_PER_SIDE**2
 _MIN_STRIP_ASPECT = 2.0  # length over width, from which a region is called a strip
 
 

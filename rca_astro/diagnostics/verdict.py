@@ -36,9 +36,7 @@ MAX_SIZE_BOUND = 0.05  # a good model's R^2 is known this well on most of the fr
 _MIN_STEP_RATIO = 1.4  # to the worst group's error: a smaller step is only that group's edge
 _MIN_BOX_FILLING = 0.6  # the share of its box that a gap must fill to be named by it
 _MAX_FAILURE_CHANCE = 1e-3  # the chance of a sequence that fails the fit; a likelier one is a doubt
-#: A check of the size that comes so near its limit is a doubt. A group that was sought out as the
-#: worst of thousands must come nearer.
-_MIN_LIMIT_SHARE, _MIN_SOUGHT_LIMIT_SHARE = 0.75, 0.9
+_MIN_LIMIT_SHARE = 0.75  # a check of the size that comes so near its limit is a doubt
 
 _CAUSES = {
     "phase": ", so the detail finer than a pixel is wrong",
@@ -104,10 +102,7 @@ def _near_misses(checks: Table) -> list[str]:
     """The check of the size that comes nearest to failing, if its error would matter."""
     size = np.abs(checks["value"]) / np.where(checks["against"] == "seam", 2, 1)
     near = (checks["quantity"] == "size") & (size + checks["error"] > MAX_SIZE_BOUND)
-    share = np.where(
-        np.isin(checks["against"], ["region", "seam"]), _MIN_SOUGHT_LIMIT_SHARE, _MIN_LIMIT_SHARE
-    )
-    near &= np.abs(checks["value"]) > share * checks["limit"]
+    near &= np.abs(checks["value"]) > _MIN_LIMIT_SHARE * checks["limit"]
     return [_finding(check, sure=False) for check in worst_checks(checks[near])[:1]]
 
 
