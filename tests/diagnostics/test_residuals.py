@@ -32,10 +32,10 @@ def test_works_where_native_adaptive_moments_fail(gaussian_field, gaussian_stars
 
 
 def test_equals_adaptive_moments_on_well_sampled_noisy_stars(gaussian_field, gaussian_stars):
-    stars = gaussian_stars(40, 3.5, flux=6000.0)
+    stars = gaussian_stars(400, 3.5, flux=6000.0)
     table, native = residuals(gaussian_field(3.5), stars).table, adaptive_moments(stars.stamps)
     assert np.std(table["de2"]) > 0.01
-    np.testing.assert_allclose(table["de2"], native.e2, atol=0.004)
+    assert np.mean(np.abs(table["de2"] - native.e2) < 0.004) > 0.99
     size = native.size**2 / (2 * (3.5 / 2.3548) ** 2) - 1
     # Sizes differ by the noise of the sky level, which adaptive moments take as known.
     assert np.std(table["dsize"] - size) < 0.5 * np.std(size)

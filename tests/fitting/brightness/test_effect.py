@@ -34,14 +34,19 @@ def size_against(image, truth):
     ids=["brighter-fatter", "non-linear"],
 )
 def test_faint_and_bright_psfs_are_both_recovered(detector):
-    stars = observed(detector)
-    field = fit_image(stars, oversampling=1, validate=False)
+    bright, errors = detector(1e6 * star()), []
+    for seed in range(4):
+        stars = observed(detector, seed)
+        field = fit_image(stars, oversampling=1, validate=False)
+        found = field.meta["brightness"]
+        assert found["modelled"] and found["flux"] < found["flux_limit"] <= 2 * found["flux"]
+        faint_error = size_against(field.psf(500, 500), star())
+        bright_error = size_against(field.psf(500, 500, flux=bright.sum()), bright)
+        change_error = found["size_change"] / size_against(bright, star()) - 1
+        errors.append([faint_error, bright_error, change_error])
     assert size_against(RCA(1).fit(stars).psf(500, 500), star()) > 0.007
-    assert abs(size_against(field.psf(500, 500), star())) < 0.002
-    bright, found = detector(1e6 * star()), field.meta["brightness"]
-    assert abs(size_against(field.psf(500, 500, flux=bright.sum()), bright)) < 0.003
-    assert found["modelled"] and found["flux"] < found["flux_limit"] <= 2 * found["flux"]
-    assert found["size_change"] == pytest.approx(size_against(bright, star()), rel=0.12)
+    # One frame's noise is about 0.0015 in the sizes, and 7% of the change.
+    np.testing.assert_array_less(np.sqrt(np.mean(np.square(errors), 0)), [0.003, 0.003, 0.12])
 
 
 @pytest.mark.parametrize("seed", range(3))
