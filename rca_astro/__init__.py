@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .fitting.focal_plane.fit import fit_focal_plane
     from .fitting.image import fit_image
     from .fitting.rca import RCA
+    from .fitting.star_search import find_stars
     from .interop.photutils_model import RCAPSF
     from .io.exposure import read_exposure
     from .io.optics_file import read_optics, write_optics
@@ -20,9 +21,9 @@ if TYPE_CHECKING:
     from .model.focal_plane import FocalPlane
     from .model.optics import Optics
     from .photometry.catalog import measure
+    from .scene.scene import Scene
     from .stars.container import Stars
     from .stars.flags import StarFlag
-    from .stars.search import find_stars
 
 __version__ = version("rca_astro")
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "Optics",
     "PSFField",
     "RCAWarning",
+    "Scene",
     "StarFlag",
     "Stars",
     "artificial_stars",
@@ -55,11 +57,12 @@ _HOMES = {
     "Optics": "model.optics",
     "PSFField": "model.field",
     "RCAWarning": "exceptions",
+    "Scene": "scene.scene",
     "StarFlag": "stars.flags",
     "Stars": "stars.container",
     "artificial_stars": "diagnostics.completeness",
     "coadd_psf": "model.coadd",
-    "find_stars": "stars.search",
+    "find_stars": "fitting.star_search",
     "fit_batch": "batch",
     "fit_dithers": "fitting.dithers",
     "fit_focal_plane": "fitting.focal_plane.fit",

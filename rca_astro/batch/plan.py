@@ -16,10 +16,10 @@ from typing import Any
 from ..fitting.files import short_name
 from ..fitting.focal_plane.fit import fit_focal_plane
 from ..fitting.image import fit_image
+from ..fitting.star_search import find_stars
 from ..io.exposure import read_exposure
 from ..io.input_file import split_path
 from ..model.focal_plane import read_any
-from ..stars.search import search
 from .summary import Row, describe
 
 _MAY_NAME_A_FILE = ("error", "variance", "weight", "mask", "positions")
@@ -58,7 +58,7 @@ def portable_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that were given, with the files that they name made absolute."""
     known = {
         name
-        for function in (fit_focal_plane, fit_image, search, read_exposure)
+        for function in (fit_focal_plane, fit_image, find_stars, read_exposure)
         for name, parameter in inspect.signature(function).parameters.items()
         if parameter.kind is parameter.KEYWORD_ONLY
     }

@@ -19,8 +19,8 @@ from ..messages import quiet
 from ..model.field import PSFField
 from ..model.wings import wings_of
 from ..photometry.catalog import measure
-from ..photometry.drawing import render
 from ..progress import progress
+from ..scene.drawing import render
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -20,8 +20,8 @@ from ..model.field import PSFField
 from ..numerics.arrays import centred_indices, within
 from ..numerics.parallel import blocks
 from ..numerics.sampling import Sampler
-from ..photometry.starfit import StarFit, fit_stars
 from ..solver.default.starblock import FLUX, X, Y, star_directions
+from ..solver.starfit import StarFit, fit_stars
 from ..stars.container import Stars
 from ..stars.flags import usable
 from .shapes import round_size_squared

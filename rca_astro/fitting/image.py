@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ..diagnostics import validation
-from ..diagnostics.held_out import Trials, held_out_models, updates_cheaply
+from ..diagnostics.held_out import held_out_models, updates_cheaply
 from ..io.input_file import open_if_path
 from ..io.inputs import ImageSource
 from ..io.lists.ldac import is_star_catalogue
@@ -20,19 +19,16 @@ from ..numerics.parallel import one_blas_thread
 from ..solver.alternation import Solution
 from ..stars.container import Stars
 from ..stars.flags import log_star_count
-from ..stars.search import search
 from .brightness import BrightnessEffect
 from .known_optics import OpticsSource, with_seds
 from .rca import RCA
-from .reselection import reselect_stars
 from .solved import Solved
-from .wings import Surroundings, find_wings, with_wings
+from .star_search import Found, search
+from .wings import add_wings
 
 __all__ = ["fit_image"]
 
 logger = get_logger(__name__)
-
-Result = TypeVar("Result")
 
 _CATALOGUE_OPTIONS = ("hdu", "coordinates", "stamp_size", "select")
 
@@ -46,46 +42,30 @@ def make_fitter(oversampling: int | None = None, method: str = "default", **sett
     return RCA.published(method, oversampling, **settings)
 
 
-def stars_and_surroundings(
-    image: ImageSource | Stars, crowded: bool | None = None, **options: Any
-) -> tuple[Stars, Surroundings | None, Solution | None]:
-    """The stars for a final fit, what the wings need of the image, and any trial to go on from.
-
-    They are found, cleaned and judged, unless `image` already holds stamps.
-    """
+def find_or_read_stars(image: ImageSource | Stars, **options: Any) -> Found:
+    """The stars for a final fit: found in the image's scene, unless it already holds stamps."""
     options = {name: value for name, value in options.items() if value is not None}
     if not isinstance(image, Stars) and not is_star_catalogue(image):
-        found = search(image, **options)
-        given_gain = "gain" in options or getattr(image, "gain_is_given", False)
-        stars, trial = reselect_stars(found, crowded, find_gain=not given_gain)
-        return stars, Surroundings.of(found, stars), trial
+        return search(image, **options)
     ready = isinstance(image, Stars)
-    given = [*options, *(["crowded"] if crowded else [])]
-    if unused := [name for name in given if ready or name not in _CATALOGUE_OPTIONS]:
+    if not options.get("crowded"):
+        options.pop("crowded", None)
+    if unused := [name for name in options if ready or name not in _CATALOGUE_OPTIONS]:
         raise ValueError(f"the input holds stamps, not an image: leave out {', '.join(unused)}")
-    return (image if isinstance(image, Stars) else Stars.read(image, **options)), None, None
+    return Found(image if isinstance(image, Stars) else Stars.read(image, **options))
 
 
 def fit_faint_psf(
-    fitter: RCA, stars: Stars, on_solved: Callable[[Solved], Result], trial: Solution | None = None
-) -> tuple[PSFField, Stars, Result]:
-    """The fit, done again if the PSF changes with brightness, and its stars.
-
-    `on_solved` is called as soon as the solver ends, and its last result is given too.
-    """
-    result = on_solved(solved := fitter._solved(stars, trial))
+    fitter: RCA, stars: Stars, trial: Solution | None = None
+) -> tuple[PSFField, Solved]:
+    """The fit, done again if the PSF changes with brightness; and the solver's last state."""
+    solved = fitter._solved(stars, trial)
     effect = BrightnessEffect(field := solved.measured(), stars)
     if effect.needs_refit:
         logger.info("Bright stars differ from faint ones, so the faint PSF is fitted anew.")
-        stars = effect.faint_stars()
-        result = on_solved(solved := fitter._solved(stars))
+        solved = fitter._solved(effect.faint_stars())
         field = solved.measured()
-    return effect.recorded_in(field), stars, result
-
-
-def _held_out_models(solved: Solved) -> Trials:
-    field = solved.flagged()
-    return held_out_models(field, solved.stars, solved.without, updates_cheaply(field))
+    return effect.recorded_in(field), solved
 
 
 def fit_image(
@@ -105,8 +85,8 @@ def fit_image(
 ) -> PSFField:
     """Fit the PSF field of an image. No option is needed.
 
-    The stars are found and fitted, every plausible candidate is cleaned and judged again with
-    that PSF, and the final fit is tested on held-out stars. See :doc:`/stars`.
+    The image's `Scene` and the PSF are fitted in turn, so that the stars are cut from a frame with
+    the sky and all else removed. The final fit is tested on held-out stars. See :doc:`/stars`.
 
     Parameters
     ----------
@@ -117,8 +97,8 @@ def fit_image(
     method : {"default", "analysis", "direct", "lsq"}, optional
         The default solver, or a variant of `RCA.published`, for the final fit.
     crowded : bool, optional
-        Whether to subtract neighbours, not only mask them. By default, if masks would take much
-        of the stamps.
+        Neighbours are always subtracted. False also masks the pixels in which they outshine the
+        star and the noise.
     validate : bool, optional
         False skips the test on held-out stars, and its verdict.
     optics : Optics, str or path, optional
@@ -161,18 +141,16 @@ def fit_image(
     )
     listed = options.get("positions") is not None
     with one_blas_thread():
-
-        def begin_held_out(solved: Solved) -> Callable[[], Trials]:
-            return partial(_held_out_models, solved)
-
         with open_if_path(image) as source:
-            stars, surroundings, trial = stars_and_surroundings(source, crowded, **options)
-        stars = with_seds(stars, seds, band, fitter.optics)
-        field, stars, held_out = fit_faint_psf(fitter, stars, begin_held_out, trial)
-        wings = find_wings(field, surroundings)
-        if validate:  # on the stars' cores: the verdict knows nothing of the wings
-            field = validation.with_verdict(field, stars, held_out)
-        field = with_wings(field, *wings)
+            found = find_or_read_stars(source, crowded=crowded, **options)
+        stars = with_seds(found.stars, seds, band, fitter.optics)
+        field, solved = fit_faint_psf(fitter, stars, found.trial)
+        if validate:
+            trials = partial(
+                held_out_models, field, solved.stars, solved.without, updates_cheaply(field)
+            )
+            field = validation.with_verdict(field, solved.stars, trials)
+        field = add_wings(field, found.surroundings)
     log_star_count(np.array(field.stars["flags"]), stars.meta.get("source", "The input"), listed)
     if validate:
         validation.announce(field)

@@ -13,10 +13,10 @@ from astropy.table import Table
 from ..conventions import DETECTOR
 from ..exceptions import RCAWarning
 from ..model.field import PSFField
-from ..photometry.starfit import star_table
 from ..solver.alternation import Solution
 from ..solver.estimates import FirstEstimates
 from ..solver.phases import phase_doubt, phase_error
+from ..solver.starfit import star_table
 from ..stars.container import Stars
 from ..stars.flags import StarFlag, usable
 
@@ -25,17 +25,13 @@ _DOWNWEIGHTED, _OUTLIER = 0.5, 0.02  # a star's weight in the fit, under which i
 
 @dataclass(frozen=True)
 class Solved:
-    """A fit whose stars are yet to be measured. Its held-out models need not wait for that."""
+    """The solver's last state, from which come the field and its held-out models."""
 
     bare: PSFField  # with no star table
     solution: Solution
     stars: Stars
     estimates: FirstEstimates
     refit: Callable[[Stars], PSFField]
-
-    def flagged(self) -> PSFField:
-        """The field, with a table that says only which stars the fit could use."""
-        return self.bare.replace(stars=Table({"flags": self.estimates.flags}))
 
     def measured(self) -> PSFField:
         """The field with every candidate measured. It warns of the solver's doubts."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -20,16 +20,12 @@ from ..messages import get_logger
 from ..model.field import PSFField
 from ..model.focal_plane import FocalPlane
 from ..model.source_list import choose_coordinates
-from ..model.wings import wings_of
 from ..numerics.parallel import one_blas_thread
-from ..stars.sky import make_frame
-from .drawing import Painter
-from .engine.scene import Settings
+from ..scene.scene import DETECTION_SNR, Scene
 from .flags import SourceFlag
 from .magnitudes import add_magnitudes, add_totals
-from .quality import error_doubts
-from .results import Images, make_images, make_table
-from .tiles import Survey
+from .quality import describe, error_doubts
+from .results import Images, make_images, make_rows, make_table
 
 if TYPE_CHECKING:
     from ..model.spectra import SEDLike
@@ -39,8 +35,6 @@ __all__ = ["Images", "measure"]
 logger = get_logger(__name__)
 
 Coordinates: TypeAlias = "str | Sequence[str] | Mapping[str, str | ArrayLike] | None"
-
-_LEAST_VARIANCE = 1e-3  # of the first estimate, which takes a nebula's clouds for noise
 
 
 def measure(
@@ -122,7 +116,6 @@ def measure(
     check_options(threshold, fit_size, zero_point)
     request = Request(
         fixed_positions, threshold, fit_size, coordinates, sed, zero_point, return_images,
-        photons=reading.get("gain") is None,
     )  # fmt: skip
     listing: dict[str, Any] = {"columns": position_columns, "origin": origin}
     if positions is None and (position_columns or origin is not None):
@@ -157,7 +150,7 @@ def check_options(threshold: float, fit_size: int | None, zero_point: float | No
 
 @dataclass(frozen=True)
 class Request:
-    """The options of `measure`. With `photons`, a gain that is not known is inferred."""
+    """The options of `measure`."""
 
     fixed_positions: bool
     threshold: float
@@ -166,7 +159,6 @@ class Request:
     sed: SEDLike | None
     zero_point: float | None
     with_images: bool
-    photons: bool
 
     def check_found(self, catalogue: Table, name: str, listed: bool) -> None:
         """Raise if nothing was measured."""
@@ -192,96 +184,63 @@ class Request:
         chosen, doubts = _coordinates(field, self.coordinates, sources)
         common = {name: float(value) for name, value in chosen.items() if not np.ndim(value)}
         field = field.replace(coordinates={**field.coordinates, **common}) if common else field
-        with one_blas_thread():
-            survey = self._survey(exposure, field, detect=sources is None)
+        listed = None
         if sources is not None:
             values = (np.broadcast_to(value, len(sources)) for value in chosen.values())
-            survey = replace(survey, listed=np.column_stack([sources["x"], sources["y"], *values]))
-        rows, planes = survey.run(self.with_images)
+            listed = np.column_stack([sources["x"], sources["y"], *values])
+        with one_blas_thread():
+            scene = self._fitted_scene(exposure, field, listed)
+        found = scene.found
+        kept = found["snr"] >= self.threshold if listed is None else found["listed"] >= 0
+        rows = make_rows(scene, kept)
         if sources is None and self.fixed_positions:  # they stay where they were found
             rows |= {f"{axis}_init": rows[f"{axis}_fit"] for axis in "xy"}
             rows |= {f"{axis}_err": np.full_like(rows["x_fit"], np.nan) for axis in "xy"}
         for doubt in [*doubts, *error_doubts(rows, exposure.name)] if len(rows["flags"]) else ():
             warnings.warn(doubt, RCAWarning, stacklevel=3)
 
-        catalogue = make_table(rows, survey, exposure)
+        catalogue = make_table(rows, scene, listed)
         for name, values in chosen.items():
             catalogue[name] = np.broadcast_to(values, len(catalogue))
         add_totals(catalogue, field, exposure)
         add_magnitudes(catalogue, exposure, self.zero_point)
-        catalogue.meta.update(self._meta(exposure, survey))
+        catalogue.meta.update(self._meta(scene, listed is not None))
         for name, column in ({} if sources is None else sources.columns).items():
             if name not in ("x", "y"):
                 while name.lower() in map(str.lower, catalogue.colnames):
                     name += "_input"
                 catalogue[name] = column
-        return catalogue, None if planes is None else make_images(planes, survey, exposure)
+        return catalogue, make_images(scene, kept) if self.with_images else None
 
-    def _survey(self, exposure: Exposure, field: PSFField, *, detect: bool) -> Survey:
-        ny, nx = exposure.data.shape
-        fwhm = float(field.fwhm(nx / 2, ny / 2))
-        notes: list[str] = []
-        frame = make_frame(exposure, fwhm, notes)
-        settings = Settings(
-            fwhm,
-            *Settings.boxes(fwhm, self.fit_size),
-            accuracy=field.meta.get("solver", {}).get("accuracy_floor", 0.0),
-            fixed=self.fixed_positions,
-            least_variance=_LEAST_VARIANCE if _noise_is_measurable(exposure) else 1.0,
-        )
-        level = float(np.median(exposure.data[::16, ::16]))
-        painter = Painter(field, wings_of(field), frame.scale)
-        survey = Survey(exposure.data, level, frame, 0.0, painter, settings, self.threshold)
-        gain = frame.gain
-        if gain is None and self.photons and not exposure.gain_is_given:
-            survey = replace(survey, settings=replace(settings, gain_from_pixels=True))
-            rough = _fitted_gain(field, exposure) * frame.scale
-            if rough and detect and len(survey.tiles()) == 1:
-                survey = _with_gain(survey, rough, exposure).searched()
-            gain = survey.inferred_gain() or rough
-            notes.append(
-                f"The stars' residuals imply a gain of {gain / frame.scale:.3g}."
-                if gain
-                else "No gain is known, and the stars show no photon noise: the errors have none."
-            )
-        for note in notes:
+    def _fitted_scene(
+        self, exposure: Exposure, field: PSFField, listed: np.ndarray | None
+    ) -> Scene:
+        # Stars under a high threshold are still fitted, as the neighbours of those above it.
+        scene, deepest = Scene(exposure), min(self.threshold, DETECTION_SNR)
+        scene.use_psf(field, self.fit_size, self.fixed_positions)
+        if listed is not None:
+            scene.use_list(listed)
+        scene.search(deepest)
+        scene.polish(deepest, describe)
+        for note in scene.notes():
             logger.info("%s: %s", exposure.name, note)
-        return _with_gain(survey, gain, exposure) if gain else survey
+        return scene
 
-    def _meta(self, exposure: Exposure, survey: Survey) -> dict[str, Any]:
-        model = survey.painter.field.meta
-        inverse_gain = float(np.median(survey.inverse_gain)) * survey.frame.scale
+    def _meta(self, scene: Scene, listed: bool) -> dict[str, Any]:
+        model = scene.painter.field.meta
         return {
             "software": f"rca_astro {__version__}",
-            "image": exposure.name,
+            "image": scene.exposure.name,
             "psf_fitted_to": str(model.get("stars", {}).get("source", "unknown")),
             "psf_verdict": model.get("validation", {}).get("verdict", "untested"),
-            "psf_fwhm": survey.settings.fwhm,
-            "detected": survey.listed is None,
+            "psf_fwhm": scene.settings.fwhm,
+            "detected": not listed,
             "threshold": float(self.threshold),
             "fixed_positions": bool(self.fixed_positions),
-            "fit_size": int(survey.settings.box),
-            "gain": 1 / inverse_gain if inverse_gain else 0.0,
+            "fit_size": int(scene.settings.box),
+            "gain": scene.gain or 0.0,
             "own_spectrum": self.sed is not None,
         }
-
-
-def _with_gain(survey: Survey, gain: float, exposure: Exposure) -> Survey:
-    depth = exposure.exposure_map
-    return replace(survey, inverse_gain=1 / gain if depth is None else 1 / (gain * depth))
-
-
-def _fitted_gain(field: PSFField, exposure: Exposure) -> float:
-    """The gain that the fit of the PSF used, if that was of this same file; or else 0."""
-    stars = field.meta.get("stars", {})
-    return (stars.get("source") == exposure.name and stars.get("gain")) or 0.0
-
-
-def _noise_is_measurable(exposure: Exposure) -> bool:
-    """Whether the residuals may lower the noise: not a given map, nor that of a sky of zeros."""
-    rows = exposure.data[:: max(len(exposure.data) // 64, 1)]
-    good = ~exposure.mask[:: max(len(exposure.data) // 64, 1), 1:]
-    return exposure.error is None and np.sum((np.diff(rows) == 0) & good) < 0.5 * good.sum()
 
 
 def _check_shape(exposure: Exposure, field: PSFField) -> None:

@@ -9,7 +9,7 @@ from astropy.table import Column, Table
 from ..io.exposure import Exposure
 from ..model.field import PSFField
 from ..model.wings import wings_of
-from .engine.detection import values_at
+from ..scene.planes import values_at
 
 _PER_MAGNITUDE = 2.5 / np.log(10)
 

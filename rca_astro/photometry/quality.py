@@ -5,78 +5,75 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from .engine import noise
-from .engine.scene import Scene
-from .engine.shapes import Shapes, shapes
-from .engine.stamps import Plane, middle, nearest_pixel, pick
+from ..scene.flaws import PixelFlag
+from ..scene.noise import variance
+from ..scene.patch import Patch
+from ..scene.planes import Plane, middle, nearest_pixel, pick
+from ..scene.scene import Columns
+from ..scene.shapes import Shapes, shapes
 from .flags import SourceFlag
 
-Columns = dict[str, np.ndarray]
-
-_SURE = 4.0  # sigmas, from which a misfit or a shape is flagged
-_ALLOWED = 0.03  # of a star's light in a pixel: a misfit that leaves its flux usable
-_BLENDED = 1 / 3  # the neighbours' share of the light, from which a row is a blend
-_CLOSE = 0.8  # in FWHM: a neighbour this near trades flux with a star, however faint it is
+_FLAG_SIGMAS = 4.0  # sigmas, from which a misfit or a shape is flagged
+_MAX_MISFIT = 0.03  # of a star's light in a pixel: a misfit that leaves its flux usable
+_MAX_NEIGHBOUR_SHARE = 1 / 3  # the neighbours' share of the light, from which a row is a blend
+_BLEND_RADIUS = 0.8  # in FWHM: a neighbour this near trades flux with a star, however faint it is
 _HIDDEN_SNR = 10.0  # a companion up to this signal-to-noise ratio can hide in a star's core
-_NEIGHBOURHOOD = 8.0  # in FWHM: the radius within which the density of sources is counted
-_EXTENDED, _TOO_SHARP = 0.1, 0.15  # of the PSF's variance; a flux is off by about half as much
+_DENSITY_RADIUS = 8.0  # in FWHM: the radius within which the density of sources is counted
+_MAX_WIDENING, _MAX_NARROWING = (
+    0.1,
+    0.15,
+)  # of the PSF's variance; a flux is off by about half as much
 # The accuracy of wings: close to a saturated core, and further out in the halo.
 _MEASURED_WINGS, _GUESSED_WINGS = (0.02, 0.05), (0.06, 0.4)
 _SPIKE_CONTRAST = 300  # a star's flux over that of a piece of its spike, at least
 _SPIKE_LEVEL = 0.35  # of a source's own peak, that a spike keeps on both sides of it
-_BRIGHT = 20.0  # signal-to-noise ratio from which a star's own photons may matter
+_BRIGHT_SNR = 20.0  # signal-to-noise ratio from which a star's own photons may matter
 _BRIGHT_SHARE = 0.25  # of those stars: the brightest, in which they matter most
-_NO_NOISE = 0.1  # the faintest stars' reduced chi-square: less is from a simulation without noise
-_FEWEST_STARS = 10  # for a median that no few galaxies or doubles can move
-_WRONG_VARIANCE = 2.0  # a factor: the errors are then wrong by 40%
+_MIN_CHI2 = 0.1  # the faintest stars' reduced chi-square: less is from a simulation without noise
+_MIN_STARS = 10  # for a median that no few galaxies or doubles can move
+_VARIANCE_TOLERANCE = 2.0  # a factor: the errors are then wrong by 40%
 
 
-def describe(scene: Scene) -> Columns:
-    """One row for each source of a fitted scene, in the scene's own pixels and units."""
-    sources, settings = scene.sources, scene.settings
-    errors = scene.errors(28 if settings.fixed else 14)
-    errors[~scene.free, 1:] = np.nan
-    found = shapes(scene)
-    rows = _residuals(scene)
-    saturated = np.asarray(scene.saturated.cut(sources.centres, settings.box).any((1, 2)))
-    of_core = _size_error(scene) * _flux_per_size(scene) * sources.flux
-    of_wings, of_haloes = _wing_errors(scene, saturated)
+def describe(patch: Patch) -> Columns:
+    """One row for each source of a fitted patch, in the scene's units."""
+    sources, settings = patch.sources, patch.settings
+    errors = patch.errors(28 if settings.fixed else 14)
+    errors[~patch.free, 1:] = np.nan
+    found = shapes(patch)
+    rows = _residuals(patch)
+    saturated = np.asarray(patch.saturated.cut(sources.centres, settings.box).any((1, 2)))
+    of_core = _size_error(patch) * _flux_per_size(patch) * sources.flux
+    of_wings, of_haloes = _wing_errors(patch, saturated)
     # The errors that scale with the flux have no bearing on whether a source is there.
-    chance = np.linalg.norm([errors[:, 0], of_haloes, _confusion(scene)], axis=0)
+    chance = np.linalg.norm([errors[:, 0], of_haloes, _confusion(patch)], axis=0)
     rows |= {
-        "listed": sources.listed,
-        "x_init": sources.start[:, 0],
-        "y_init": sources.start[:, 1],
-        "x_fit": sources.xy[:, 0],
-        "y_fit": sources.xy[:, 1],
-        "flux_fit": sources.flux,
         "x_err": errors[:, 1],
         "y_err": errors[:, 2],
         "flux_err": np.linalg.norm([chance, of_core, of_wings], axis=0),
         "snr": sources.flux / chance,
         "saturated": saturated,
-        "sky": scene.at(scene.sky).astype(float),
+        "sky": patch.at(patch.sky_level).astype(float),
         "sharpness": -found.size,
         "roundness": abs(found.stretch),
     }
-    rows["flags"] = _flags(scene, rows, found)
+    rows["flags"] = _flags(patch, rows, found)
     return rows
 
 
 def error_doubts(rows: Columns, name: str) -> list[str]:
     """What to warn of if the bright stars' residuals belie their errors."""
     single = rows["flags"] & ~int(SourceFlag.BAD_FIT) == 0
-    bright = np.count_nonzero(rows["snr"][single] > _BRIGHT)
-    if bright < _FEWEST_STARS:
+    bright = np.count_nonzero(rows["snr"][single] > _BRIGHT_SNR)
+    if bright < _MIN_STARS:
         return []
-    count = max(int(_BRIGHT_SHARE * bright), _FEWEST_STARS)
+    count = max(int(_BRIGHT_SHARE * bright), _MIN_STARS)
     order = np.flatnonzero(single)[np.argsort(rows["flux_fit"][single])]
     # Each way, the measure that errs towards silence
     least, most = (np.median(rows[key][order[-count:]]) for key in ("floored_chi2", "reduced_chi2"))
-    is_noisy = np.median(rows["reduced_chi2"][order[:count]]) > _NO_NOISE
-    if least > _WRONG_VARIANCE:
+    is_noisy = np.median(rows["reduced_chi2"][order[:count]]) > _MIN_CHI2
+    if least > _VARIANCE_TOLERANCE:
         ratio, fault = least, "small: check that the gain is not too high, and the PSF this image's"
-    elif most < 1 / _WRONG_VARIANCE and is_noisy:
+    elif most < 1 / _VARIANCE_TOLERANCE and is_noisy:
         ratio, fault = most, "large: check that the gain is not too low, nor the noise map too high"
     else:
         return []
@@ -86,61 +83,63 @@ def error_doubts(rows: Columns, name: str) -> list[str]:
     ]
 
 
-def _size_error(scene: Scene) -> np.ndarray:
+def _size_error(patch: Patch) -> np.ndarray:
     """The model's own error in dR^2/R^2 at each source."""
-    field, sources = scene.painter.field, scene.sources
+    field, sources = patch.painter.field, patch.sources
     if field.shape_errors is None:
         return np.zeros(len(sources))
-    return field.uncertainty(**scene.painter.arguments(sources.points))["size"]
+    return field.uncertainty(**patch.painter.arguments(sources.points))["size"]
 
 
-def _wing_errors(scene: Scene, saturated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _wing_errors(patch: Patch, saturated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The errors of a flux from its own wings, if half its light is lost, and from others'."""
-    sources, wings, lost = scene.sources, scene.painter.wings, np.zeros(len(saturated))
-    measured = wings is not None and wings.measured_radius > 0
+    sources, wings, lost = patch.sources, patch.painter.wings, np.zeros(len(saturated))
+    measured = wings.measured_radius > 0
     own, others = _MEASURED_WINGS if measured else _GUESSED_WINGS
-    lost[saturated] = scene.lost_light(np.flatnonzero(saturated))
-    cores = middle(sources.stamps, scene.settings.box)
-    under = scene.at(scene.haloes.image) / np.sum(cores**2, (1, 2))
+    lost[saturated] = patch.lost_light(np.flatnonzero(saturated))
+    cores = middle(sources.stamps, patch.settings.box)
+    under = patch.at(patch.haloes.image) / np.sum(cores**2, (1, 2))
     return own * (2 * lost - 1).clip(0) ** 2 * sources.flux, others * under
 
 
-def _confusion(scene: Scene) -> np.ndarray:
+def _confusion(patch: Patch) -> np.ndarray:
     """The flux that each source is expected to hold of companions too close to be found.
 
     They are taken to be as dense as the sources that were detected around it.
     """
-    sources, settings = scene.sources, scene.settings
+    sources, settings = patch.sources, patch.settings
     cores = middle(sources.stamps, settings.box)
-    noise_flux = np.sqrt(scene.at(scene.sky_variance) / np.sum(cores**2, (1, 2)))
+    noise_flux = np.sqrt(patch.at(patch.flux_variance) / np.sum(cores**2, (1, 2)))
     hidden = np.minimum(sources.flux, _HIDDEN_SNR * noise_flux) * (sources.listed < 0)
-    radius = _NEIGHBOURHOOD * settings.fwhm
+    radius = _DENSITY_RADIUS * settings.fwhm
     first, second = KDTree(sources.xy).query_pairs(radius, output_type="ndarray").T
     own, other = np.r_[first, second], np.r_[second, first]
     around = np.bincount(own, np.minimum(hidden[other], abs(sources.flux[own]) / 3), len(sources))
-    return around * (_CLOSE / _NEIGHBOURHOOD) ** 2
+    return around * (_BLEND_RADIUS / _DENSITY_RADIUS) ** 2
 
 
-def _residuals(scene: Scene) -> Columns:
+def _residuals(patch: Patch) -> Columns:
     """What each source's box shows: photutils' measures, the neighbours' light, and a misfit."""
-    sources, settings, gain = scene.sources, scene.settings, scene.pixels.inverse_gain
-    count, light = len(sources), scene.light.image
+    sources, settings, noise = patch.sources, patch.settings, patch.noise
+    count, light = len(sources), patch.light.image
     names = "qfit", "reduced_chi2", "floored_chi2", "neighbour_share", "misfit"
     rows = {name: np.full(count, np.nan) for name in names}
     rows |= {name: np.zeros(count, int) for name in ("n_pixels_fit", "inside")}
-    lost = scene.saturated.cut(sources.centres, settings.box).any((1, 2))
-    for one in scene.boxes(np.arange(count), np.where(lost, sources.box, settings.box)):
-        good, residual = scene.good.flat.take(one.index), scene.residual_at(one.index)
+    lost = patch.saturated.cut(sources.centres, settings.box).any((1, 2))
+    for one in patch.boxes(np.arange(count), np.where(lost, sources.box, settings.box)):
+        good, residual = patch.good.flat.take(one.index), patch.residual_at(one.index)
         flux, pixels = sources.flux[one.rows], good.sum((1, 2))
         star = one.directions[:, 0].clip(0) * good
         own = np.sum(star**2, (1, 2)) * flux
-        others = (np.sum(star * scene.light.flat.take(one.index), (1, 2)) - own).clip(0)
-        freedom = np.maximum(pixels - 1 - 2 * scene.free[one.rows], 1)
-        sky, model, photons = (pick(k, one.index) for k in (scene.pixel_variance, light, gain))
-        plain, floored = (
-            good / noise.variance(sky, model, photons, floor) for floor in (0, settings.accuracy)
+        others = (np.sum(star * patch.light.flat.take(one.index), (1, 2)) - own).clip(0)
+        freedom = np.maximum(pixels - 1 - 2 * patch.free[one.rows], 1)
+        terms = (
+            pick(noise.sky_variance, one.index),
+            pick(light, one.index),
+            noise.photons(one.index),
         )
-        lenient = scene.precision(max(_ALLOWED, 2 * settings.accuracy), one.index)
+        plain, floored = (good / variance(*terms, floor) for floor in (0, noise.psf_error[0]))
+        lenient = patch.precision(one.index, 2, _MAX_MISFIT)
         chi2, floored_chi2, misfit = (
             np.sum(residual**2 * weight, (1, 2)) / freedom for weight in (plain, floored, lenient)
         )
@@ -158,20 +157,20 @@ def _residuals(scene: Scene) -> Columns:
     return rows
 
 
-def _flux_per_size(scene: Scene) -> np.ndarray:
+def _flux_per_size(patch: Patch) -> np.ndarray:
     """The relative change of each fitted flux with the PSF's size, dR^2/R^2."""
-    sources, side = scene.sources, scene.settings.wide_box
+    sources, side = patch.sources, patch.settings.wide_box
     star, (along, down) = middle(sources.stamps, side), np.moveaxis(sources.slopes, 1, 0)
     dx, dy = np.arange(side) - side // 2 - (sources.xy - sources.centres).T[..., None]
     widening = (dx[:, None] * along + dy[:, :, None] * down) / 2 - star
-    weighted = star * scene.weight.cut(sources.centres, side)
+    weighted = star * patch.weight.cut(sources.centres, side)
     change = np.sum(weighted * widening, (1, 2)) / (np.sum(weighted * star, (1, 2)) + 1e-30)
     return abs(change).clip(max=0.5)
 
 
-def _on_spike(scene: Scene) -> np.ndarray:
+def _on_spike(patch: Patch) -> np.ndarray:
     """Sources on a ridge of light that points at a far brighter star."""
-    sources, fwhm = scene.sources, scene.settings.fwhm
+    sources, fwhm = patch.sources, patch.settings.fwhm
     flux, result = sources.flux.clip(0), np.zeros(len(sources), bool)
     bright = np.argsort(-flux)[:30]
     offsets = (sources.xy @ [1, 1j])[:, None] - sources.xy[bright] @ [1, 1j]
@@ -187,8 +186,8 @@ def _on_spike(scene: Scene) -> np.ndarray:
     steps = 1.25 * fwhm * (np.arange(-2, 3)[:, None] + 1j * np.arange(-1, 2))
     places = (sources.xy[rows] @ [1, 1j])[:, None, None] + outwards[:, None, None] * steps
     pixels = nearest_pixel(np.c_[places.real.ravel(), places.imag.ravel()])
-    index = scene.light.index(pixels, int(fwhm) | 1)
-    values = scene.starlight.flat.take(index) * scene.good.flat.take(index)
+    index = patch.light.index(pixels, int(fwhm) | 1)
+    values = patch.starlight.flat.take(index) * patch.good.flat.take(index)
     values = values.mean((1, 2)).reshape(places.shape)
     ridge = values[..., 1] - values[..., [0, 2]].mean(2)
     sides = np.minimum(ridge[:, :2].mean(1), ridge[:, 3:].mean(1))
@@ -196,16 +195,18 @@ def _on_spike(scene: Scene) -> np.ndarray:
     return result
 
 
-def _partial(scene: Scene) -> np.ndarray:
+def _partial(patch: Patch) -> np.ndarray:
     """Boxes that lack pixels. A hot pixel that the fit has masked counts only in the core."""
-    sources, side = scene.sources, scene.settings.box
-    given = Plane(scene.pixels.mask | scene.pixels.saturated, True).cut(sources.centres, side)
-    hidden = middle(sources.stamps, side) * ~scene.good.cut(sources.centres, side)
-    return given.any((1, 2)) | (hidden.sum((1, 2)) > _ALLOWED)
+    sources, side = patch.sources, patch.settings.box
+    given = Plane(patch.flaws.marked(PixelFlag.MASKED | PixelFlag.SATURATED), True).cut(
+        sources.centres, side
+    )
+    hidden = middle(sources.stamps, side) * ~patch.good.cut(sources.centres, side)
+    return given.any((1, 2)) | (hidden.sum((1, 2)) > _MAX_MISFIT)
 
 
-def _flags(scene: Scene, rows: Columns, found: Shapes) -> np.ndarray:
-    sources, settings = scene.sources, scene.settings
+def _flags(patch: Patch, rows: Columns, found: Shapes) -> np.ndarray:
+    sources, settings = patch.sources, patch.settings
     pixels, inside, misfit = (
         rows["n_pixels_fit"],
         *map(rows.pop, ("inside", "misfit")),
@@ -214,18 +215,20 @@ def _flags(scene: Scene, rows: Columns, found: Shapes) -> np.ndarray:
     nearest = KDTree(sources.xy).query(sources.xy, [2])[0][:, 0]
     whole = ~rows["saturated"]  # a shape needs the core
     causes = {
-        SourceFlag.PARTIAL: _partial(scene),
+        SourceFlag.PARTIAL: _partial(patch),
         SourceFlag.NEGATIVE: sources.flux <= 0,
         SourceFlag.UNCONVERGED: ~sources.settled,
         SourceFlag.AT_BOUND: (sources.listed >= 0) & (moved > 0.999 * settings.reach),
         SourceFlag.NO_OVERLAP: inside == 0,
         SourceFlag.MASKED: (inside > 0) & (pixels == 0),
-        SourceFlag.TOO_FEW_PIXELS: (pixels > 0) & (pixels < 1 + 2 * scene.free),
-        SourceFlag.BAD_FIT: misfit > _SURE,
-        SourceFlag.BLEND: (rows["neighbour_share"] > _BLENDED) | (nearest < _CLOSE * settings.fwhm),
+        SourceFlag.TOO_FEW_PIXELS: (pixels > 0) & (pixels < 1 + 2 * patch.free),
+        SourceFlag.BAD_FIT: misfit > _FLAG_SIGMAS,
+        SourceFlag.BLEND: (rows["neighbour_share"] > _MAX_NEIGHBOUR_SHARE)
+        | (nearest < _BLEND_RADIUS * settings.fwhm),
         SourceFlag.SATURATED: rows["saturated"],
-        SourceFlag.SPIKE: _on_spike(scene)
-        | whole & (-found.narrowest > np.maximum(_SURE * found.error, _TOO_SHARP)),
-        SourceFlag.EXTENDED: whole & (found.size > np.maximum(_SURE * found.size_error, _EXTENDED)),
+        SourceFlag.SPIKE: _on_spike(patch)
+        | whole & (-found.narrowest > np.maximum(_FLAG_SIGMAS * found.error, _MAX_NARROWING)),
+        SourceFlag.EXTENDED: whole
+        & (found.size > np.maximum(_FLAG_SIGMAS * found.size_error, _MAX_WIDENING)),
     }
     return np.sum([int(flag) * marked for flag, marked in causes.items()], 0)

@@ -10,10 +10,8 @@ from astropy.table import Table
 from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
-from ..io.exposure import Exposure
+from ..scene.scene import Columns, Scene
 from .flags import SourceFlag, flag_names
-from .quality import Columns
-from .tiles import Survey
 
 _UNFITTED = SourceFlag.NO_OVERLAP | SourceFlag.MASKED | SourceFlag.TOO_FEW_PIXELS
 _FITTED = (
@@ -74,10 +72,20 @@ def _every_listed_row(rows: Columns, listed: np.ndarray) -> Columns:
     return whole | {"x_init": listed[:, 0], "y_init": listed[:, 1]}
 
 
-def make_table(rows: Columns, survey: Survey, exposure: Exposure) -> Table:
+def make_rows(scene: Scene, kept: np.ndarray) -> Columns:
+    """Some of a scene's described sources, under the catalogue's names."""
+    rows = {name: values[kept] for name, values in scene.found.items()}
+    rows["x_fit"], rows["y_fit"] = rows.pop("points")[:, :2].T
+    rows["x_init"], rows["y_init"] = rows.pop("start").T
+    rows["flux_fit"] = rows.pop("flux")
+    return rows
+
+
+def make_table(rows: Columns, scene: Scene, listed: np.ndarray | None) -> Table:
     """The fitted rows in the image's unit, with their places on the sky."""
-    if survey.listed is not None:
-        rows = _every_listed_row(rows, survey.listed)
+    exposure = scene.exposure
+    if listed is not None:
+        rows = _every_listed_row(rows, listed)
     flags = rows["flags"]
     unfitted = flags & int(_UNFITTED) != 0
     for name, values in rows.items():
@@ -88,11 +96,11 @@ def make_table(rows: Columns, survey: Survey, exposure: Exposure) -> Table:
     xy = np.c_[rows["x_fit"], rows["y_fit"]]
     flags[((xy < -0.5) | (xy > np.flip(exposure.data.shape) - 0.5)).any(1)] |= SourceFlag.OUTSIDE
     for name in ("flux_fit", "flux_err", "sky"):
-        rows[name] *= survey.frame.scale
-    rows["sky"] += survey.level
-    if (limit := survey.painter.field.meta.get("brightness", {}).get("flux_limit")) is not None:
+        rows[name] *= scene.scale
+    rows["sky"] += scene.level
+    if (limit := scene.painter.field.meta.get("brightness", {}).get("flux_limit")) is not None:
         flags[rows["flux_fit"] > limit] |= SourceFlag.TOO_BRIGHT
-    rows["group_size"] = _group_sizes(xy, survey.settings.box)
+    rows["group_size"] = _group_sizes(xy, scene.settings.box)
 
     catalogue = Table({"id": np.arange(len(xy)) + 1} | {name: rows[name] for name in _FITTED})
     catalogue["flux_fit"].unit = catalogue["flux_err"].unit = exposure.unit
@@ -107,11 +115,10 @@ def make_table(rows: Columns, survey: Survey, exposure: Exposure) -> Table:
     return catalogue
 
 
-def make_images(planes: np.ndarray, survey: Survey, exposure: Exposure) -> Images:
-    """The images, from the (2, ny, nx) sky and light of a survey."""
-    sky, model = (survey.frame.in_image_unit(plane) for plane in planes)
-    residual = (exposure.data - survey.level - sky - model).astype(exposure.data.dtype, copy=False)
-    residual[exposure.mask] = np.nan
+def make_images(scene: Scene, kept: np.ndarray) -> Images:
+    """The images of a scene, whose model holds the sources that are `kept`."""
+    exposure, model = scene.exposure, scene.render(kept)
+    residual = (scene.residual() + (scene.render() - model)).astype(exposure.data.dtype, copy=False)
     wcs = exposure.wcs
     header = (
         wcs.to_header(relax=True)
@@ -120,4 +127,4 @@ def make_images(planes: np.ndarray, survey: Survey, exposure: Exposure) -> Image
     )
     if "BUNIT" in exposure.header:
         header["BUNIT"] = exposure.header["BUNIT"]
-    return Images(model, sky + exposure.data.dtype.type(survey.level), residual, header)
+    return Images(model, scene.sky(), residual, header)

@@ -1,126 +1,243 @@
-"""From flagged sources to `Stars`: which get a stamp, how large, and with what masked."""
+"""`Candidates`: the sources of a scene that may be stars, with their flags and their stamps."""
 
 from __future__ import annotations
 
+import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Table, vstack
 
 from .. import limits
-from . import detect, haloes, neighbours
+from ..exceptions import RCAWarning
+from ..model.wings.halo import JOIN
+from ..scene.detection import distance_to
+from ..scene.scene import DETECTION_SNR, Scene, Stamps
+from . import detections, haloes, moments, selection
 from .container import Stars
 from .flags import StarFlag, usable
 from .listed import StarList
-from .maps import cut
-from .sky import Frame
+from .moments import positions_of
+from .pixels import Pixels
+from .selection import CANDIDATE_SNR
+from .shared_light import SharedLight
 
-SMALLEST_STAMP = 25  # pixels: holds the first rings of an undersampled PSF, and some sky
-_STAMP_RADIUS = 4  # FWHM: beyond it, an ordinary star is lost in the sky's noise
-# Stars that together fall short of this signal-to-noise ratio show no wings: a wide stamp would
-# only fill the PSF with the sky's noise and structure.
-_WINGS_SNR, _FAINT_STAMP_RADIUS = 100.0, 2
+# The factors about a size within which the locus is sought: a user's is only a rough guess.
+_SIZE_SLACK, _GIVEN_SIZE_SLACK = 1.2, 1.7
+_SAME_STAR = 0.3  # pixels: listed stars that settle this close together are one
+_SAME_SOURCE = 0.7  # in FWHM: a source of the scene this near a candidate is that candidate
+_MIN_STAMP = 25  # pixels: holds the first rings of an undersampled PSF, and some sky
+#: In FWHM: beyond the first, an ordinary star is lost in the sky's noise. The second is for stars
+#: too faint to show wings, whose wide stamps would only fill the PSF with the sky's structure.
+_STAMP_RADII = 4, 2
 _FEW_STARS = 3  # cannot outvote the light that one of them lies on, whose wings then do not count
-_CANDIDATE_PIXELS = 20_000_000  # of all stamps together, which keeps a fit near 1 GiB
-ROUGH_TOLERANCE = 1.0  # the median of other stars is so rough that only twice its light is foreign
-# The flags that a second look can lift
+_MAX_CANDIDATE_PIXELS = 20_000_000  # of all stamps together, which keeps a fit near 1 GiB
+_NEIGHBOUR_SIGMAS = 3.0  # a subtracted neighbour this bright earns the NEIGHBOUR flag
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user has set of the search for stars; None stands for a default."""
+
+    fwhm: float | None = None
+    threshold: float | None = None
+    stamp_size: int | None = None
+    max_stars: int | None = None
+    select: bool = True
+
+    def __post_init__(self) -> None:
+        if self.max_stars is not None and self.max_stars not in range(1, limits.MAX_STARS + 1):
+            raise ValueError(
+                f"max_stars must be from 1 to {limits.MAX_STARS}, not {self.max_stars}"
+            )
+        widest = limits.MAX_STAMP_SIZE
+        if self.fwhm is not None and not 0.5 <= self.fwhm <= widest / 3:
+            raise ValueError(f"fwhm must be between 0.5 and {widest // 3} pixels, not {self.fwhm}")
+        if self.threshold is not None and not 0 < self.threshold < np.inf:
+            raise ValueError(
+                f"threshold must be a positive signal-to-noise ratio, not {self.threshold}"
+            )
+        if self.stamp_size is not None and self.stamp_size not in range(7, widest + 1):
+            raise ValueError(
+                f"stamp_size must be a whole number of pixels from 7 to {widest}, "
+                f"not {self.stamp_size}"
+            )
+
+
+class Candidates:
+    """The first look at a scene that has no PSF yet: by moments, and the stellar locus.
+
+    Attributes
+    ----------
+    table : a row for each candidate, with all that was measured in the scene's units.
+    detections : likewise for everything in the image that may be a source of its own.
+    size : the FWHM in pixels of the Gaussian with the stars' moments.
+    """
+
+    def __init__(self, scene: Scene, listed: StarList | None, choices: Choices) -> None:
+        self.scene, self.listed, self.choices, self.notes = scene, listed, choices, list[str]()
+        pixels, given = Pixels.of(scene), choices.fwhm
+        size = float(given or selection.measure_star_size(pixels, listed))
+        self._faintest = choices.threshold or (DETECTION_SNR if listed else CANDIDATE_SNR)
+        lowest = min(self._faintest, DETECTION_SNR)
+        found = detections.of_one_size(pixels, size, lowest, 2 * limits.MAX_STARS)
+        table = listed.measure(pixels, size) if listed else found
+
+        slack = _GIVEN_SIZE_SLACK if given else _SIZE_SLACK
+        locus = selection.classify(pixels, table, size, slack, self._faintest, choices.select)
+        self.size = locus.fwhm if locus else size
+        self.confusion_snr = locus.confusion_snr if locus else 0.0
+        if given and not given / 2 < self.size < 2 * given:
+            message = (
+                f"no source has a FWHM near {given:g} pixels: those near {self.size:.2f} are taken"
+            )
+            warnings.warn(message, RCAWarning, stacklevel=4)
+
+        shared = SharedLight(pixels, table, self.size)
+        separate = ~shared.explains(found)
+        self.detections = found[separate & ~found["spike"]]
+        self.table = table if listed else table[separate]
+        if listed:
+            twice = detections.repeats(positions_of(table), _SAME_STAR) & (table["flags"] == 0)
+            table["flags"][twice] |= StarFlag.BLENDED
+            table["plausible"][twice] = False
+        self.table["new"] = False
+        self.flag_faint()
+        self.stamp_size = int(choices.stamp_size or self._default_stamp_size(shared.extent()))
+        self._limit_rows()
+
+    @property
+    def xy(self) -> np.ndarray:
+        """(n, 2) positions."""
+        return positions_of(self.table)
+
+    def flag_faint(self) -> None:
+        """Set the `threshold` of signal-to-noise ratio, and flag the candidates under it."""
+        choices, table = self.choices, self.table
+        least, most = self._faintest, choices.max_stars or (len(table) if self.listed else None)
+        if not self.listed:
+            least = choices.threshold or selection.default_threshold(table, self.confusion_snr)
+        self.threshold = selection.flag_faint(table, least, most)
+
+    def _default_stamp_size(self, extent: float) -> int:
+        """The odd side in pixels of a stamp, for stars that share light out to an `extent`."""
+        stars = usable(self.table["flags"])
+        if stars.sum() <= _FEW_STARS:
+            stars, extent = stars & ~haloes.on_other_light(self.table), 0
+        faint = bool(np.linalg.norm(self.table["snr"][stars]) < selection.ENOUGH_SNR)
+        radius = _STAMP_RADII[faint] * self.size
+        if extent > max(JOIN * radius, _MIN_STAMP // 2 * JOIN):
+            radius = (extent + self.size) / JOIN  # beyond that share, the PSF image fades out
+        return min(max(2 * round(radius) + 1, _MIN_STAMP), limits.MAX_STAMP_SIZE)
+
+    def _limit_rows(self) -> None:
+        """Keep the detections that are bright enough, as far as memory allows. Lists stay whole."""
+        table, size = self.table, self.stamp_size
+        if self.listed:
+            if len(table) * size**2 > limits.MAX_STAMP_PIXELS:
+                raise ValueError(
+                    f"{len(table)} stamps of {size}x{size} are over the limit of "
+                    f"{limits.MAX_STAMP_PIXELS:,} pixels: list fewer stars, or give a smaller "
+                    "stamp_size= (--stamp-size)"
+                )
+            return
+        lowest = min(self._faintest, CANDIDATE_SNR)
+        rows = np.flatnonzero(table["snr"] >= lowest)
+        if not len(rows):
+            cure = "lower threshold= (--threshold), or give positions= (--positions)"
+            raise ValueError(
+                f"no stars in {self.scene.exposure.name}: 0 candidates reach a signal-to-noise "
+                f"ratio of {lowest:g}; {'; '.join(self.scene.exposure.suspects) or cure}"
+            )
+        if len(rows) > (most := min(_MAX_CANDIDATE_PIXELS // size**2, limits.MAX_STARS)):
+            self.notes = [
+                f"Of {len(rows)} detections, {most} are kept as candidates: the stars first, "
+                "then the brightest of the rest."
+            ]
+            order = np.lexsort((-table["snr"][rows], ~usable(table["flags"][rows])))
+            rows = np.sort(rows[order[:most]])
+        self.table = table[rows]
+
+    def measure_again(self, core: int) -> None:
+        """Add what the scene has found since, and measure all with their neighbours removed.
+
+        `core` is the side of the stamps that this takes.
+        """
+        scene, table = self.scene, self.table
+        xy, new = self.xy, np.empty((0, 2))
+        if not self.listed:
+            sigma = np.sqrt(np.median(scene.noise.sky_variance[::16, ::16]))
+            bright = scene.found["flux"] > CANDIDATE_SNR * sigma * self.size
+            new = scene.found["points"][bright, :2]
+            new = new[distance_to(new, xy) > _SAME_SOURCE * self.size]
+        again = np.flatnonzero(table["plausible"] & usable(table["flags"] & ~LIFTABLE))
+        found = self._moments(np.r_[xy[again], new], core)
+        better = np.array(found["settled"][: len(again)])
+        for name in found.colnames:
+            table[name][again[better]] = found[name][: len(again)][better]
+        if len(new):
+            added = found[len(again) :]
+            added["flags"] = selection.pixel_flags(*self._bad_pixels(), new, self.size)
+            added["flags"][added["flags"] == 0] = StarFlag.BLENDED  # until a look at its shape
+            added["plausible"], added["swelling"], added["size_offset"] = ~added["spike"], 0.0, 0.0
+            added["halo"], added["halo_error"], added["swollen"] = np.nan, np.nan, False
+            added["new"] = True
+            self.table = vstack([table, added[added["settled"]]])
+            self._limit_rows()
+        self.flag_faint()
+
+    def drop_failed_additions(self) -> None:
+        """Of what `measure_again` added, keep only the stars."""
+        self.table = self.table[~self.table["new"] | usable(self.table["flags"])]
+
+    def _bad_pixels(self) -> tuple[np.ndarray, np.ndarray]:
+        exposure = self.scene.exposure
+        saturated = (
+            np.zeros_like(exposure.mask) if exposure.saturated is None else exposure.saturated
+        )
+        return exposure.mask, saturated
+
+    def _moments(self, xy: np.ndarray, side: int) -> Table:
+        """The moments of the sources at `xy`, each in its own clean stamp."""
+        scene, stamps = self.scene, self.scene.stamps(xy, side)
+        data, error = stamps.data / scene.scale, stamps.error / scene.scale
+        pixels = Pixels.of_stamps(data, error, stamps.mask, scene.gain and scene.gain * scene.scale)
+        shift = side // 2 - np.round(xy) + np.outer(np.arange(len(xy)), [0, side])
+        found = moments.measure(pixels, xy + shift, moments.window_for(self.size))
+        found["x"], found["y"] = (positions_of(found) - shift).T
+        found["settled"] &= np.hypot(*(positions_of(found) - xy).T) < self.size / 2
+        found["peak"] = data[:, *(slice(side // 2 - 1, side // 2 + 2),) * 2].max((1, 2))
+        return found
+
+    def neighbour_share(self, rows: np.ndarray, stamps: Stamps) -> np.ndarray:
+        """The light that was subtracted close to some candidates, as a share of their own."""
+        xy = self.xy[rows]
+        near = selection.gaussians(xy - xy.round(), stamps.data.shape[-1], 1.5 * self.size + 1)
+        own = np.array(self.table["aperture_flux"][rows]).clip(1e-3) * self.scene.scale
+        return np.sum(near * stamps.neighbours, (1, 2)) / own
+
+    def stars(self, rows: np.ndarray, stamps: Stamps, meta: dict[str, Any]) -> Stars:
+        """Some candidates as the solver takes them, with their `stamps` from the scene."""
+        table, listed, scene = self.table[rows], self.listed, self.scene
+        columns = {name: np.array(table[name], float) for name in ("size", "e1", "e2")}
+        for name in ("peak", "aperture_flux"):
+            columns[name] = np.array(table[name], float) * scene.scale
+        xy, coordinates = positions_of(table), None
+        if listed:
+            columns |= {name: values[rows] for name, values in listed.columns(columns).items()}
+            xy[np.isnan(positions_of(listed.table)[rows])] = np.nan
+            coordinates = {name: values[rows] for name, values in listed.coordinates.items()}
+        flags = np.array(table["flags"])
+        touched = (stamps.neighbours > _NEIGHBOUR_SIGMAS * stamps.error).any((1, 2))
+        flags[touched & usable(flags)] |= StarFlag.NEIGHBOUR
+        return Stars(
+            stamps.data, xy, stamps.error, stamps.mask, scene.gain, coordinates,
+            flags=flags, columns=columns, meta=meta,
+        )  # fmt: skip
+
+
+#: The flags that a second look can lift
 LIFTABLE = int(
-    StarFlag.EXTENDED | StarFlag.SHARP | StarFlag.BLENDED | StarFlag.NONLINEAR | StarFlag.NEIGHBOUR
+    StarFlag.EXTENDED | StarFlag.SHARP | StarFlag.BLENDED | StarFlag.NONLINEAR | StarFlag.FAINT
 )
-
-
-def places_and_fluxes(sources: Table) -> np.ndarray:
-    """(n, 3) x, y and flux of a table's rows."""
-    return np.c_[detect.positions_of(sources), sources["aperture_flux"]]
-
-
-def deserve_second_look(sources: Table) -> np.ndarray:
-    """True for the stars, and the sources near the locus that only their shape rules out."""
-    flags = np.array(sources["flags"])
-    return usable(flags) | (np.array(sources["plausible"]) & (flags & ~LIFTABLE == 0))
-
-
-def default_stamp_size(fwhm: float, sources: Table) -> int:
-    """The odd side in pixels of the stamps for the stars among `sources`, of this size."""
-    stars = usable(sources["flags"])
-    if stars.sum() <= _FEW_STARS:
-        stars &= ~haloes.on_other_light(sources)
-    snr = np.linalg.norm(sources["snr"][stars])
-    radius = _FAINT_STAMP_RADIUS if snr < _WINGS_SNR else _STAMP_RADIUS
-    return min(max(2 * round(radius * fwhm) + 1, SMALLEST_STAMP), limits.MAX_STAMP_SIZE)
-
-
-def candidate_rows(sources: Table, size: int, threshold: float, notes: list[str]) -> np.ndarray:
-    """Rows of the detections that get a stamp: all above `threshold`, as far as memory allows."""
-    rows = np.flatnonzero(sources["snr"] >= threshold)
-    most = min(_CANDIDATE_PIXELS // size**2, limits.MAX_STARS)
-    if len(rows) > most:
-        notes.append(
-            f"Of {len(rows)} detections, {most} are kept as candidates: the stars first, "
-            "then the brightest of the rest."
-        )
-        order = np.lexsort((-sources["snr"][rows], ~usable(sources["flags"][rows])))
-        rows = np.sort(rows[order[:most]])
-    return rows
-
-
-def _cut_stamps(
-    frame: Frame, sources: Table, detections: Table, size: int, fwhm: float, select: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Stamps, errors and masks, with the neighbours of likely stars masked and flagged."""
-    xy, flags = detect.positions_of(sources), sources["flags"]
-    stamps, error = cut(frame.data, xy, size), cut(frame.error, xy, size, 1)
-    mask = frame.bad_pixels(xy, size)
-    if not usable(flags).any():
-        return stamps, error, mask
-    rows = np.flatnonzero(deserve_second_look(sources))
-    stars, trusted = places_and_fluxes(sources)[rows], usable(flags[rows])
-    sizes, others = np.array(sources["expected_size"])[rows], places_and_fluxes(detections)
-    model = neighbours.typical_stars(stamps[rows], mask[rows], stars, sizes, trusted, others)
-    residual = stamps[rows] - model
-    sigma = np.where(mask[rows], np.inf, np.sqrt(frame.variance(error[rows], model)))
-    foreign = neighbours.foreign_light(residual, sigma, model, fwhm, ROUGH_TOLERANCE)
-    mask[rows] |= foreign
-    flags[rows[trusted & foreign.any((1, 2))]] |= StarFlag.NEIGHBOUR
-    if select:
-        offsets = xy[rows] - np.round(xy[rows])
-        share = neighbours.contamination(residual * foreign, model, offsets, fwhm)
-        blended = neighbours.blended(share, trusted, np.array(sources["snr"])[rows])
-        flags[rows[trusted & blended]] |= StarFlag.BLENDED
-    return stamps, error, mask
-
-
-def as_stars(
-    frame: Frame,
-    sources: Table,
-    detections: Table,
-    listed: StarList | None,
-    select: bool,
-    meta: dict[str, Any],
-) -> Stars:
-    """Cut the stamps, and go back to the image's unit."""
-    size = meta["stamp_size"]
-    if len(sources) * size**2 > limits.MAX_STAMP_PIXELS:
-        raise ValueError(
-            f"{len(sources)} stamps of {size}x{size} are over the limit of "
-            f"{limits.MAX_STAMP_PIXELS:,} pixels: list fewer stars, or give a smaller stamp_size"
-        )
-    stamps, error, mask = _cut_stamps(frame, sources, detections, size, meta["fwhm"], select)
-    columns = {name: np.array(sources[name], float) for name in ("size", "e1", "e2")}
-    for name in ("peak", "aperture_flux"):
-        columns[name] = np.array(sources[name], float) * frame.scale
-    xy = detect.positions_of(sources)
-    if listed:
-        columns |= listed.columns(columns)
-        xy[np.isnan(detect.positions_of(listed.table))] = np.nan
-    return Stars(
-        frame.in_image_unit(stamps),
-        xy,
-        frame.in_image_unit(error),
-        mask,
-        frame.gain / frame.scale if frame.gain else None,
-        listed.coordinates if listed else None,
-        flags=np.array(sources["flags"]),
-        columns=columns,
-        meta=meta,
-    )

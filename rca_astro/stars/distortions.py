@@ -6,8 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..conventions import FWHM_PER_SIGMA
-from ..numerics.parallel import threads
-from .detect import chunks
+from ..numerics.parallel import blocks, threads
 from .flags import StarFlag
 from .locus import intrinsic_scatter, nonlinear, shape_flags
 
@@ -44,7 +43,7 @@ def distortions(
         return np.stack([(covariance @ (design @ scaled))[:, :3, 0], errors[:, :3]])
 
     with threads() as mapper:
-        moments, errors = np.hstack(list(mapper(fit, chunks(len(model), 2 * model.shape[-1]))))
+        moments, errors = np.hstack(list(mapper(fit, blocks(len(model), 4 * model[0].size))))
     return moments, errors
 
 

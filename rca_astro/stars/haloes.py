@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from astropy.table import Table
 
-from .detect import positions_of
+from ..scene.planes import cut
 from .locus import CLIP, WELL_MEASURED, intrinsic_scatter
-from .maps import cut
-from .sky import Frame
+from .moments import positions_of
+from .pixels import Pixels
 
 # Radii in units of a source's core size. A star has faded at the first, and a disc at the second.
 _HALO_RADII, _SKY_RADII = np.array([1.5, 2.0, 2.5]), np.array([4.0, 5.0, 6.0])
@@ -35,30 +35,30 @@ def _rings(image: np.ndarray, xy: np.ndarray, radii: np.ndarray) -> np.ndarray:
     return np.sort(image[rows.astype(int), columns.astype(int)])
 
 
-def _core(frame: Frame, xy: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _core(pixels: Pixels, xy: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each source's highest ring, and its size by where it falls to half of that.
 
     The windowed size would not do: a halo widens it, and so hides itself.
     """
     radii = sizes[:, None] * _CORE_RADII
-    profile = _rings(frame.data, xy, radii).mean(2)
+    profile = _rings(pixels.data, xy, radii).mean(2)
     peak = profile.max(1)
     last = len(_CORE_RADII) - 1 - (profile >= peak[:, None] / 2)[:, ::-1].argmax(1)
     width = sizes * (2 * _CORE_RADII[last] + _CORE_RADII[1])
     return peak, np.minimum(sizes, np.maximum(_SIZE_PER_FWHM * width, _RESOLVED)).clip(2)
 
 
-def _ring_level(frame: Frame, xy: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _ring_level(pixels: Pixels, xy: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The light that lies all around each source at its `radii`, and the error of that."""
-    rings = _rings(frame.data, xy, radii)
+    rings = _rings(pixels.data, xy, radii)
     # The lower quartile, since a neighbour lifts only one side.
     low, high = rings[..., _DIRECTIONS // 4].mean(1), rings[..., -1 - _DIRECTIONS // 4].mean(1)
-    noise, scatter = cut(frame.error, xy, 1, 1)[:, 0, 0], (high - low) / (2 * _QUARTILE)
+    noise, scatter = cut(pixels.error, xy, 1, 1)[:, 0, 0], (high - low) / (2 * _QUARTILE)
     lopsided = (scatter**2 - noise**2).clip(0) / _PATCHES
     return low, np.sqrt(2 * noise**2 / rings[0].size + lopsided)
 
 
-def measure_haloes(frame: Frame, sources: Table, fwhm: float = 0.0) -> None:
+def measure_haloes(pixels: Pixels, sources: Table, fwhm: float = 0.0) -> None:
     """Add ``halo``, the light at two sizes from each source over its peak, and ``halo_error``.
 
     Both are NaN for faint sources. Around stars of a large `fwhm`, binned pixels are sampled.
@@ -67,12 +67,12 @@ def measure_haloes(frame: Frame, sources: Table, fwhm: float = 0.0) -> None:
     rows = np.flatnonzero((sources["snr"] > _FAINTEST) & sources["settled"] & ~sources["spike"])
     rows = rows[np.argsort(-sources["snr"][rows], kind="stable")[:_MOST]]
     if len(rows):
-        factor = max(min(int(fwhm / _RESOLVED), min(frame.data.shape)), 1)
-        frame = frame.binned(factor) if factor > 1 else frame
+        factor = max(min(int(fwhm / _RESOLVED), min(pixels.data.shape)), 1)
+        pixels = pixels.binned(factor) if factor > 1 else pixels
         xy = (positions_of(sources)[rows] + 0.5) / factor - 0.5
-        peak, sizes = _core(frame, xy, np.array(sources["size"])[rows] / factor)
-        inner, inner_error = _ring_level(frame, xy, sizes[:, None] * _HALO_RADII)
-        outer, outer_error = _ring_level(frame, xy, sizes[:, None] * _SKY_RADII)
+        peak, sizes = _core(pixels, xy, np.array(sources["size"])[rows] / factor)
+        inner, inner_error = _ring_level(pixels, xy, sizes[:, None] * _HALO_RADII)
+        outer, outer_error = _ring_level(pixels, xy, sizes[:, None] * _SKY_RADII)
         peak = np.where(peak > outer, peak - outer, np.nan)
         halo[rows] = (inner - outer) / peak
         error[rows] = np.hypot(inner_error, outer_error) / peak

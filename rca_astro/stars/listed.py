@@ -10,8 +10,10 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from ..io.lists.tables import find_column
-from . import detect, moments
-from .sky import Frame
+from ..scene.planes import cut
+from . import moments
+from .moments import positions_of
+from .pixels import Pixels
 
 CoordinateSpec = str | Sequence[str] | Mapping[str, str | ArrayLike] | None
 _FAR = 1e6  # pixels: off any image
@@ -28,6 +30,18 @@ def _values(name: str, source: str | ArrayLike, table: Table) -> np.ndarray:
     if values.shape not in ((), (len(table),)):
         raise ValueError(f"the coordinate {name!r} has {values.size} values for {len(table)} stars")
     return np.broadcast_to(values, len(table))
+
+
+def recentre(pixels: Pixels, xy: np.ndarray, fwhm: float) -> np.ndarray:
+    """Move rough positions to the centre of the brightest light within about one FWHM."""
+    half = max(round(fwhm), 2)
+    stamps, steps = cut(pixels.data, xy, 2 * half + 1), np.arange(-half, half + 1)
+    peak = stamps.max((1, 2), keepdims=True, initial=0)
+    stamps *= stamps >= peak / 2
+    centres = np.c_[stamps.sum(1) @ steps, stamps.sum(2) @ steps] / stamps.sum((1, 2))[
+        :, None
+    ].clip(1)
+    return np.where(peak[:, 0] > _LEAST_SNR, np.round(xy) + centres, xy)
 
 
 @dataclass(frozen=True)
@@ -47,13 +61,13 @@ class StarList:
     @property
     def xy(self) -> np.ndarray:
         """(n, 2) positions, with the missing ones far off the image."""
-        return np.nan_to_num(detect.positions_of(self.table), nan=-_FAR).clip(-_FAR, _FAR)
+        return np.nan_to_num(positions_of(self.table), nan=-_FAR).clip(-_FAR, _FAR)
 
-    def measure(self, frame: Frame, fwhm: float) -> Table:
+    def measure(self, pixels: Pixels, fwhm: float) -> Table:
         """Measure the source at each position. Where none is seen, the position stands."""
         xy = self.xy
-        sources = moments.measure(frame, detect.recentre(frame, xy, fwhm), moments.window_for(fwhm))
-        moved = np.hypot(*(detect.positions_of(sources) - xy).T)
+        sources = moments.measure(pixels, recentre(pixels, xy, fwhm), moments.window_for(fwhm))
+        moved = np.hypot(*(positions_of(sources) - xy).T)
         sources["settled"] &= moved < _FURTHEST_MOVE * max(fwhm, 2)
         lost = ~sources["settled"] | (sources["snr"] < _LEAST_SNR)
         sources["x"][lost], sources["y"][lost] = xy[lost].T

@@ -16,8 +16,8 @@ import numpy as np
 from astropy.table import Table
 from numpy.polynomial.polynomial import polyvander
 
-from .detect import positions_of
 from .flags import StarFlag
+from .moments import positions_of
 
 # A source's shape is (log(size), e1 / 2, e2 / 2): all three then have the same noise.
 CLIP = 3.5  # sigma: loses one star in 2000 at each side

@@ -3,23 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
-from astropy.table import Table, vstack
-from scipy.spatial import KDTree
+from astropy.table import Table
 
 from ..conventions import FWHM_PER_SIGMA
-from ..numerics.parallel import threads
-from . import detect
-from .detect import chunks, positions_of, repeats
-from .maps import cut
-from .sky import Frame
+from ..numerics.parallel import blocks, threads
+from ..scene.planes import cut
+from .pixels import Pixels
 
 NARROWEST_WINDOW = 1.2  # sigma in pixels; under it, moments depend on the sub-pixel phase
 # Sigmas of the windows for ever wider sources. Each range needs larger stamps than the last.
 _WINDOW_RANGES = ((NARROWEST_WINDOW, 2.0), (2.0, 5.0), (5.0, 14.0))
 _WIDE_BUDGET = 20_000  # sources times their window's sigma: the brightest are enough
-# Binning, and the brightest sources measured at it. Cosmic rays can swamp the finest scale.
-_SCALES = ((1, 10_000), (2, 1000), (4, 500), (8, 250))
-_OCTAVE = 1.1, 2.5  # sigmas in binned pixels that one scale measures, overlapping the next
 _STEPS = 10  # a window settles on a star in three or four, and on a blend in ten or never
 _CONVERGED = 0.002  # window sigmas: a smaller step is far under any centroid's error
 _FASTEST_GROWTH = 1.5  # of a window in one step, or it would leap to take in a neighbour
@@ -34,12 +28,12 @@ def window_for(fwhm: float) -> float:
     return max(fwhm / FWHM_PER_SIGMA, NARROWEST_WINDOW)
 
 
-def _lone_pixel(frame: Frame, xy: np.ndarray) -> np.ndarray:
+def _lone_pixel(pixels: Pixels, xy: np.ndarray) -> np.ndarray:
     """True where a bright pixel has most of the eight around it dark, as no star has."""
-    brightest = cut(frame.data, xy, 3).reshape(len(xy), 9).argmax(1)
+    brightest = cut(pixels.data, xy, 3).reshape(len(xy), 9).argmax(1)
     peak = np.round(xy) + np.c_[brightest % 3, brightest // 3] - 1
-    values = np.sort(cut(frame.data, peak, 3).reshape(len(xy), 9))
-    return values[:, 4] + cut(frame.error, peak, 1, 1)[:, 0, 0] < _DARK * values[:, 8]
+    values = np.sort(cut(pixels.data, peak, 3).reshape(len(xy), 9))
+    return values[:, 4] + cut(pixels.error, peak, 1, 1)[:, 0, 0] < _DARK * values[:, 8]
 
 
 class _Moments:
@@ -62,21 +56,21 @@ class _Moments:
         self.sigma = window * np.sqrt(self.filling / (1 - self.filling))
 
 
-def _pedestal(frame: Frame, xy: np.ndarray, stamps: np.ndarray) -> np.ndarray:
+def _pedestal(pixels: Pixels, xy: np.ndarray, stamps: np.ndarray) -> np.ndarray:
     """The level on the rim of each stamp, as far as it is surely above the sky."""
     rim = np.hstack([stamps[:, 0], stamps[:, -1], stamps[:, 1:-1, 0], stamps[:, 1:-1, -1]])
     level = np.sort(rim)[:, rim.shape[1] // 2, None, None]
-    return (level - 3 * cut(frame.error, xy, 1, 1) / rim.shape[1] ** 0.5).clip(0)
+    return (level - 3 * cut(pixels.error, xy, 1, 1) / rim.shape[1] ** 0.5).clip(0)
 
 
 def _measure_chunk(
-    frame: Frame, xy: np.ndarray, narrowest: float, widest: float
+    pixels: Pixels, xy: np.ndarray, narrowest: float, widest: float
 ) -> dict[str, np.ndarray]:
     """Let a window follow each source, and its size within the bounds; give the columns."""
     size = 2 * int(np.ceil(3 * widest)) + 3
-    stamps = cut(frame.data, xy, size)
+    stamps = cut(pixels.data, xy, size)
     if widest > narrowest:  # on a galaxy or a glow, a free window would grow to take that in
-        stamps -= _pedestal(frame, xy, stamps)
+        stamps -= _pedestal(pixels, xy, stamps)
     start = (xy - np.round(xy)).astype(np.float32)
     centre, window = start.copy(), np.full(len(xy), narrowest, np.float32)
     rows = np.arange(len(xy))  # those that still move
@@ -92,7 +86,7 @@ def _measure_chunk(
     moments = _Moments(stamps, centre, window)
 
     across, down = moments.profiles.swapaxes(0, 1) ** 2
-    variance = frame.variance(cut(frame.error, xy, size, 1), stamps)
+    variance = pixels.variance(cut(pixels.error, xy, size, 1), stamps)
     snr = moments.total / np.sqrt(down[:, None] @ variance @ across[..., None])[:, 0, 0]
     filling, stretch = moments.filling, moments.xx - moments.yy
     trace = 2 * filling * window**2
@@ -109,12 +103,12 @@ def _measure_chunk(
         "e1": (stretch / trace / (1 - filling)).clip(-2, 2),
         "e2": (2 * moments.xy / trace / (1 - filling)).clip(-2, 2),
         "spike": (FWHM_PER_SIGMA**2 * minor_variance < _THINNEST**2)
-        | _lone_pixel(frame, np.round(xy) + centre),
+        | _lone_pixel(pixels, np.round(xy) + centre),
         "settled": np.hypot(moments.dx, moments.dy) < _SETTLED * window,
     }
 
 
-def measure(frame: Frame, xy: np.ndarray, narrowest: float, widest: float | None = None) -> Table:
+def measure(pixels: Pixels, xy: np.ndarray, narrowest: float, widest: float | None = None) -> Table:
     """Centre, brightness and shape of the sources near `xy`.
 
     ``size`` is the FWHM of the Gaussian that has the same windowed moments, ``size_error`` its
@@ -125,71 +119,23 @@ def measure(frame: Frame, xy: np.ndarray, narrowest: float, widest: float | None
     widest = widest or narrowest
 
     def columns(part: slice) -> dict[str, np.ndarray]:
-        return _measure_chunk(frame, xy[part], narrowest, widest)
+        return _measure_chunk(pixels, xy[part], narrowest, widest)
 
     with threads() as mapper:
-        parts = list(mapper(columns, chunks(len(xy), int(7 * widest))))
+        parts = list(mapper(columns, blocks(max(len(xy), 1), int(7 * widest) ** 2)))
     return Table({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
-def measure_any_size(frame: Frame, xy: np.ndarray) -> Table:
+def measure_any_size(pixels: Pixels, xy: np.ndarray) -> Table:
     """Like `measure`, but each source gets a window of its own size."""
-    sources = measure(frame, xy, *_WINDOW_RANGES[0])
+    sources = measure(pixels, xy, *_WINDOW_RANGES[0])
     for narrowest, widest in _WINDOW_RANGES[1:]:
         wider = np.flatnonzero(sources["size"] > FWHM_PER_SIGMA * narrowest)
         wider = wider[: int(_WIDE_BUDGET / widest)]
-        sources[wider] = measure(frame, positions_of(sources)[wider], narrowest, widest)
+        sources[wider] = measure(pixels, positions_of(sources)[wider], narrowest, widest)
     return sources
 
 
-def _unbinned(sources: Table, factor: int) -> Table:
-    """Measurements on a binned frame, as they would be on its own pixels."""
-    sources["x"], sources["y"] = detect.unbinned(positions_of(sources), factor).T
-    for name in ("aperture_flux", "core_flux"):
-        sources[name] *= factor
-    bin_variance = (factor**2 - 1) / 12
-    sources["size"] = np.sqrt((factor * sources["size"]) ** 2 - FWHM_PER_SIGMA**2 * bin_variance)
-    return sources
-
-
-def sources_of_any_size(frame: Frame, threshold: float) -> Table:
-    """Sources up to 45 pixels wide, each found and measured at the scale where it stands out most.
-
-    One filter would miss faint wide stars, and leave a cluster's glow as the only source.
-    """
-    found = [measure(frame, np.empty((0, 2)), NARROWEST_WINDOW)]
-    for factor, most in _SCALES:
-        if min(frame.data.shape) < 2:
-            break
-        coarser = frame.binned(2)
-        peaks = detect.unbinned(detect.detect_coarsely(coarser, threshold)[:most], 2)
-        sources = measure(frame, peaks, NARROWEST_WINDOW, _OCTAVE[1])
-        sigma = np.array(sources["size"]) / FWHM_PER_SIGMA
-        at_scale = ((sigma > _OCTAVE[0]) | (factor == 1)) & (sigma < _OCTAVE[1])
-        found.append(_unbinned(sources[at_scale], factor))
-        frame = coarser
-    sources = vstack(found)
-    sources = sources[np.argsort(-sources["snr"], kind="stable")]
-    # Of two that overlap, such as a ring and a knot on it, the more significant is the source.
-    xy, lesser = positions_of(sources), np.zeros(len(sources), bool)
-    if len(xy) > 1:
-        distance, other = KDTree(xy).query(xy, min(len(xy), 8))
-        radius = np.array(sources["size"] * sources["settled"]) / 2
-        lesser = ((distance < radius[other]) & (other < np.arange(len(xy))[:, None])).any(1)
-    return sources[~lesser]
-
-
-def detect_and_measure(frame: Frame, fwhm: float, threshold: float, most: int) -> Table:
-    """The `most` significant sources of the frame, measured as stars of this FWHM."""
-    threshold = min(threshold, detect.DETECTION_SIGMA)
-    peaks = detect.detect(frame.data, frame.error, detect.filter_sigma(fwhm), threshold)[:most]
-    sources = measure(frame, peaks, window_for(fwhm))
-    xy = positions_of(sources)
-    moved = np.hypot(*(xy - peaks).T)
-    # Two peaks on one source end at one centre.
-    repeated = repeats(xy, fwhm / 2) & (moved < fwhm)
-    # Beside a brighter source, the window slides away: such a one stays at its peak.
-    slid = ~sources["settled"] | (moved > max(fwhm, 1.5))
-    sources["settled"][slid] = False
-    sources["x"][slid], sources["y"][slid] = peaks[slid].T
-    return sources[slid | ~repeated]
+def positions_of(sources: Table) -> np.ndarray:
+    """(n, 2) positions of a table's rows."""
+    return np.c_[sources["x"], sources["y"]].astype(float)

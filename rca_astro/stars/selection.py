@@ -7,12 +7,15 @@ from dataclasses import replace
 import numpy as np
 from astropy.table import Table
 
-from . import detect, haloes, moments, neighbours, sequences
-from .flags import StarFlag
-from .listed import StarList
+from ..numerics.parallel import blocks
+from ..scene.planes import cut
+from ..scene.scene import DETECTION_SNR
+from . import detections, haloes, moments, sequences
+from .flags import StarFlag, usable
+from .listed import StarList, recentre
 from .locus import WELL_MEASURED, Locus, find_locus, nonlinear, shape_flags
-from .maps import cut
-from .sky import Frame
+from .moments import positions_of
+from .pixels import Pixels
 
 CANDIDATE_SNR = 10.0  # under it, a size is too uncertain to tell a star from a galaxy
 _STAR_SNR = 20.0  # fainter stars add little to a fit, and hide galaxies among them
@@ -20,43 +23,50 @@ _ENOUGH_STARS = 30  # with fewer, faint stars are worth that risk
 _MOST_STARS = 5000  # more take time, and no longer improve the PSF
 _EDGE_MARGIN = 1.5  # FWHM: nearer to the edge, a star's core is cut
 _MOST_HIDDEN = 0.1  # of a core on bad pixels: more would bias its size
+_MAX_FOREIGN_SHARE = 0.05  # of a star's light: more from its neighbours would bias its shape
+ENOUGH_SNR = 100.0  # of all stars together: it gives the PSF's size to a percent, and shows wings
 _USUAL_FWHM = 2.5  # pixels: assumed where nothing looks like a star
 _FIRST_PASS_SOURCES = 30_000  # of a list, which hold enough stars to give their size
 _FIRST_PASS_SNR = 0.6 * CANDIDATE_SNR  # its filters match no source exactly
 # A swollen star is round, and its peak is about as high as any star's: a galaxy's need not be.
 _ROUND, _HIGH_PEAK = 0.1, 0.7
-_PLAUSIBLE = 0.3  # offset from the locus that a neighbour or a poor polynomial could explain
 _LINEAR = 0.015  # swelling in log(size) from which a star would bias a PSF that ignores flux
 _MILDLY_SWOLLEN = 0.08  # up to here, a term in proportion to the flux describes the swelling
 
 
-def pixel_flags(frame: Frame, xy: np.ndarray, fwhm: float) -> np.ndarray:
+def gaussians(offsets: np.ndarray, size: int, sigma: float) -> np.ndarray:
+    """(n, size, size) Gaussians of unit height, `offsets` from the middle of their stamps."""
+    profile = np.exp(-0.5 * ((np.arange(size) - size // 2 - offsets[..., None]) / sigma) ** 2)
+    return profile[:, 1, :, None] * profile[:, 0, None, :]
+
+
+def pixel_flags(mask: np.ndarray, saturated: np.ndarray, xy: np.ndarray, fwhm: float) -> np.ndarray:
     """EDGE, MASKED and SATURATED: what the pixels under each source rule out."""
-    to_edge = np.minimum(xy, np.array(frame.data.shape[::-1]) - 1 - xy).min(1)
+    to_edge = np.minimum(xy, np.array(mask.shape[::-1]) - 1 - xy).min(1)
     flags = np.where(to_edge < _EDGE_MARGIN * fwhm + 1, StarFlag.EDGE, 0).astype(np.int32)
     size = 2 * int(fwhm + 1) + 1
-    for part in detect.chunks(len(xy), size):
+    for part in blocks(len(xy), size**2):
         at = xy[part]
-        core = neighbours.gaussians(at - np.round(at), size, max(fwhm / 2, 0.8))
-        hidden = (core * cut(frame.mask, at, size)).sum((1, 2)) / core.sum((1, 2))
+        core = gaussians(at - np.round(at), size, max(fwhm / 2, 0.8))
+        hidden = (core * cut(mask, at, size)).sum((1, 2)) / core.sum((1, 2))
         flags[part][hidden > _MOST_HIDDEN] |= StarFlag.MASKED
-        flags[part][cut(frame.saturated, at, size).any((1, 2))] |= StarFlag.SATURATED
+        flags[part][cut(saturated, at, size).any((1, 2))] |= StarFlag.SATURATED
     return flags
 
 
-def measure_star_size(frame: Frame, listed: StarList | None) -> float:
+def measure_star_size(pixels: Pixels, listed: StarList | None) -> float:
     """The stars' size in pixels, from a first pass that assumes nothing of it."""
     if listed:
-        xy = detect.recentre(frame, listed.xy[:_FIRST_PASS_SOURCES], 3)
-        sources = moments.measure_any_size(frame, xy)
-        sources = sources[~detect.repeats(detect.positions_of(sources), sources["size"] / 2)]
+        xy = recentre(pixels, listed.xy[:_FIRST_PASS_SOURCES], 3)
+        sources = moments.measure_any_size(pixels, xy)
+        sources = sources[~detections.repeats(positions_of(sources), sources["size"] / 2)]
     else:
-        sources = moments.sources_of_any_size(frame, _FIRST_PASS_SNR)
-    haloes.measure_haloes(frame, sources)
-    flags = pixel_flags(frame, detect.positions_of(sources), 2.0)
+        sources = detections.of_any_size(pixels, _FIRST_PASS_SNR)
+    haloes.measure_haloes(pixels, sources)
+    flags = pixel_flags(pixels.mask, pixels.saturated, positions_of(sources), 2.0)
     # Where every star is spoilt, they still show the size, and the flags then say why.
     for eligible in (flags == 0, flags >= 0):
-        eligible &= sources["snr"] > detect.DETECTION_SIGMA
+        eligible &= sources["snr"] > DETECTION_SNR
         locus = find_locus(sources, eligible & ~haloes.likely_galaxies(sources, eligible))
         if locus is not None:
             return locus.fwhm
@@ -70,7 +80,7 @@ def across_seams(sources: Table, locus: Locus, clean: np.ndarray) -> Locus:
     errors = np.array(sources["size_error"], float)[:, None]
     shapes = locus.expected + locus.offsets
     shapes[:, 0] -= locus.swelling
-    xy = detect.positions_of(sources)
+    xy = positions_of(sources)
     local = sequences.local_shapes(xy, shapes, errors, sure & on_locus, sure & ~on_locus)
     beyond_seam = np.isfinite(local)
     offsets = np.where(beyond_seam, shapes - local, locus.offsets)
@@ -99,58 +109,71 @@ def _shape_flags(sources: Table, locus: Locus, clean: np.ndarray) -> np.ndarray:
 
 
 def classify(
-    frame: Frame, sources: Table, fwhm: float, slack: float, faintest: float, select: bool
+    pixels: Pixels, sources: Table, fwhm: float, slack: float, faintest: float, select: bool
 ) -> Locus | None:
     """Add ``flags``, ``plausible`` and each source's place on the locus; give that, if any.
 
     The locus is sought within a factor `slack` of `fwhm` first, and then anywhere.
     """
-    xy = detect.positions_of(sources)
-    sources["peak"] = cut(frame.data, xy, 3).max((1, 2))
-    haloes.measure_haloes(frame, sources, fwhm)
-    flags = pixel_flags(frame, xy, fwhm)
+    xy = positions_of(sources)
+    sources["peak"] = cut(pixels.data, xy, 3).max((1, 2))
+    haloes.measure_haloes(pixels, sources, fwhm)
+    flags = pixel_flags(pixels.mask, pixels.saturated, xy, fwhm)
     judged = (flags == 0) & np.array(sources["snr"] >= faintest)
     clean = judged & np.array(sources["settled"] & ~sources["spike"])
     suspects = haloes.likely_galaxies(sources, clean)
     locus = find_locus(sources, clean & ~suspects, (fwhm / slack, fwhm * slack))
     locus = locus or find_locus(sources, clean & ~suspects)
 
-    by_shape, plausible = np.zeros_like(flags), np.zeros(len(sources), bool)
+    by_shape, beyond_help = np.zeros_like(flags), np.array(sources["spike"])
     if locus is not None:
         locus = across_seams(sources, locus, clean)
         by_shape = _shape_flags(sources, locus, clean)
         galaxies = haloes.too_heavy(sources, clean & (by_shape == 0), suspects)
         galaxies &= (by_shape != StarFlag.NONLINEAR) & (locus.swelling < _MILDLY_SWOLLEN)
         by_shape[galaxies] = StarFlag.EXTENDED
-        plausible = (abs(locus.offsets) < _PLAUSIBLE).all(1) & ~galaxies & ~sources["spike"]
-        mild = (locus.swelling < _MILDLY_SWOLLEN) & (shape_flags(locus.offsets, locus.sigma) == 0)
-        plausible &= (by_shape != StarFlag.NONLINEAR) | mild
+        beyond_help |= galaxies | (locus.swelling >= _MILDLY_SWOLLEN)
+        beyond_help |= (by_shape == StarFlag.NONLINEAR) & (
+            shape_flags(locus.offsets, locus.sigma) > 0
+        )
     by_shape[~sources["settled"]] = StarFlag.BLENDED
     by_shape[sources["spike"]] = StarFlag.SHARP
     sources["flags"] = np.where(judged & select, by_shape, flags)
-    sources["plausible"] = plausible
+    sources["plausible"], sources["swollen"] = ~beyond_help, sources["flags"] == StarFlag.NONLINEAR
     zeros = np.zeros(len(sources))
-    sources["expected_size"] = np.exp(locus.expected[:, 0]) if locus else zeros + fwhm
     sources["size_offset"] = locus.offsets[:, 0] if locus else zeros
     sources["swelling"] = locus.swelling if locus else zeros
     return locus
 
 
-def default_threshold(sources: Table, locus: Locus | None) -> float:
+def default_threshold(sources: Table, confusion_snr: float) -> float:
     """The signal-to-noise ratio that a star needs: lower only where stars are few."""
-    stars = np.array(sources["flags"] == 0)
-    if locus and (locus.swelling[stars] > _LINEAR).any():  # the fainter, the nearer to linear
+    stars = usable(sources["flags"] & ~int(StarFlag.FAINT))
+    if (sources["swelling"][stars] > _LINEAR).any():  # the fainter, the nearer to linear
         return CANDIDATE_SNR
     snr = np.array(sources["snr"][stars])
     for_enough = np.sort(snr)[-_ENOUGH_STARS:][0] if len(snr) else 0
-    confusion = locus.confusion_snr if locus else 0
-    return float(max(np.clip(for_enough, CANDIDATE_SNR, _STAR_SNR), confusion))
+    return float(max(np.clip(for_enough, CANDIDATE_SNR, _STAR_SNR), confusion_snr))
+
+
+def blended(share: np.ndarray, stars: np.ndarray, snr: np.ndarray) -> np.ndarray:
+    """True where the `share` of a source's light that may be its neighbours' is too high.
+
+    The cleaner half of `stars` always pass, and more if those are too faint to give a PSF.
+    """
+    if not stars.any():
+        return share > _MAX_FOREIGN_SHARE
+    order = np.flatnonzero(stars)[np.argsort(share[stars], kind="stable")]
+    signal = np.cumsum(snr[order] ** 2)
+    needed = order[np.searchsorted(signal, min(ENOUGH_SNR**2, signal[-1] / 2))]
+    return share > max(_MAX_FOREIGN_SHARE, np.median(share[stars]), share[needed])
 
 
 def flag_faint(sources: Table, threshold: float, most: int | None) -> float:
     """Flag the sources under `threshold`, raised to leave at `most` so many stars; return it."""
     snr, most = np.array(sources["snr"]), most or _MOST_STARS
-    ranked = np.sort(snr[sources["flags"] == 0])
+    sources["flags"] &= ~int(StarFlag.FAINT)
+    ranked = np.sort(snr[usable(sources["flags"])])
     threshold = max(threshold, ranked[-most] if len(ranked) > most else 0)
     sources["flags"][snr < threshold] |= StarFlag.FAINT
     return float(threshold)

@@ -26,7 +26,7 @@ from .checks import check_stamp_shape
 from .cutouts import recut
 from .flags import StarFlag, count_flags, usable
 from .locus import Locus, find_locus, shape_flags
-from .sky import Frame
+from .pixels import Pixels
 
 log = get_logger(__name__)
 
@@ -149,17 +149,6 @@ def _positions(table: Table) -> tuple[np.ndarray, np.ndarray]:
     return positions, np.nan_to_num(np.round(positions) - middles).astype(int)
 
 
-def _as_frame(stamps: np.ndarray, noise: float | None, gain: float | None) -> Frame:
-    """One above another, the stamps are an image like any other."""
-    mask = np.isnan(stamps)
-    some = sample(stamps)
-    noise = noise or max(mad_std(some[~np.isnan(some)]), 1e-6 * np.nanmax(some, initial=0)) or 1.0
-    data = np.where(mask, 0, stamps / noise).astype(np.float32).reshape(-1, stamps.shape[-1])
-    mask = mask.reshape(data.shape)
-    error, sky, saturated = np.ones_like(data), np.zeros_like(data), np.zeros_like(mask)
-    return Frame(data, error, mask, saturated, noise, gain and gain * noise, sky)
-
-
 def _locus_flags(
     stamps: np.ndarray,
     positions: np.ndarray,
@@ -169,7 +158,9 @@ def _locus_flags(
 ) -> np.ndarray:
     """Flags for what is too faint, or off the stellar locus, by the measures of `find_stars`."""
     count, ny, nx = stamps.shape
-    frame = _as_frame(stamps, noise, gain)
+    mask, some = np.isnan(stamps), sample(stamps)
+    noise = noise or max(mad_std(some[~np.isnan(some)]), 1e-6 * np.nanmax(some, initial=0)) or 1.0
+    pixels = Pixels.of_stamps(stamps / noise, np.ones(stamps.shape), mask, gain and gain * noise)
     eligible = eligible & np.isfinite(positions).all(1)
     positions = np.nan_to_num(positions)
     within = positions - np.round(positions) + [nx // 2, ny // 2]
@@ -180,10 +171,10 @@ def _locus_flags(
         return find_locus(sources, eligible & np.array(sources["snr"] >= _FAINTEST), sizes)
 
     flags = np.zeros(count, np.int32)
-    rough = locus_of(moments.measure_any_size(frame, within), (0, np.inf))
+    rough = locus_of(moments.measure_any_size(pixels, within), (0, np.inf))
     if rough is None:
         return flags
-    sources = moments.measure(frame, within, moments.window_for(rough.fwhm))
+    sources = moments.measure(pixels, within, moments.window_for(rough.fwhm))
     if (
         locus := locus_of(sources, (rough.fwhm / _SIZE_SLACK, rough.fwhm * _SIZE_SLACK))
     ) is not None:

@@ -9,14 +9,9 @@ from scipy.spatial import KDTree
 from rca_astro import RCAWarning, StarFlag, Stars, find_stars, fit_image
 from rca_astro.benchmark.experiments import verdict_frames
 from rca_astro.benchmark.experiments.verdicts import make_frame, size_error
-from rca_astro.fitting.image import stars_and_surroundings
 from rca_astro.simulate import Telescope, simulate_exposure
 from rca_astro.stars.distortions import distortions
 from rca_astro.stars.flags import usable
-
-
-def prepare_stars(image, **options):
-    return stars_and_surroundings(image, **options)[0]
 
 
 def seeing(size, **changes):
@@ -59,14 +54,14 @@ def test_a_dirty_exposure_with_no_header(dirty):
 
 
 def test_the_gain_is_inferred_unless_given(dirty):
-    assert prepare_stars(dirty.data).gain[0] == pytest.approx(2, rel=0.25)
-    assert prepare_stars(dirty.data, gain=0).gain is None
+    assert find_stars(dirty.data).gain[0] == pytest.approx(2, rel=0.25)
+    assert find_stars(dirty.data, gain=0).gain is None
 
 
 def test_a_crowd_is_subtracted():
     exposure = simulate_exposure(seeing(128, seeing_variation=0), stars=200, flux=(1e3, 3e5))
-    stars = prepare_stars(exposure.to_hdu())
-    assert any("crowded" in note for note in stars.meta["notes"])
+    stars = find_stars(exposure.to_hdu())
+    assert np.mean(stars.flags[usable(stars.flags)] == StarFlag.NEIGHBOUR) > 0.9
     stars = stars[usable(stars.flags)]
     # The stamps' outskirts are mostly usable, and hold no more than the star's own wings.
     outer = np.hypot(*(np.indices((25, 25)) - 12)) > 8
@@ -85,7 +80,7 @@ def test_a_close_double_is_exposed_by_the_model():
     for (x, y), flux in zip([*xy, xy[40] + (0.9, 0)], [*[2e5] * len(xy), 6e4], strict=True):
         columns, rows = (round(at) + np.arange(-15, 16) for at in (x, y))
         light[np.ix_(rows, columns)] += flux * telescope.sample(x, y, columns - x, rows - y)
-    stars = prepare_stars(np.random.default_rng(0).poisson(light + 100), gain=1)
+    stars = find_stars(np.random.default_rng(0).poisson(light + 100), gain=1)
     (left_out,) = np.flatnonzero(~usable(stars.flags))
     assert np.hypot(*(stars.positions[left_out] - xy[40])) < 0.5
 

@@ -6,8 +6,8 @@ import pytest
 from rca_astro import RCA, RCAWarning, StarFlag, Stars
 from rca_astro.benchmark import score
 from rca_astro.diagnostics.shapes import adaptive_moments
-from rca_astro.photometry.starfit import fit_stars
 from rca_astro.simulate import Telescope, simulate_stars
+from rca_astro.solver.starfit import fit_stars
 
 EUCLID = Telescope.preset("euclid-vis", seed=21)
 STEADY = EUCLID.replace(smooth_error=0, local_error=0)

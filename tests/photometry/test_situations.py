@@ -11,9 +11,9 @@ from scipy import ndimage
 
 from rca_astro import RCAPSF, RCAWarning, measure, read_exposure
 from rca_astro.model.brightness import Brightness
-from rca_astro.photometry import tiles
-from rca_astro.photometry.drawing import render
 from rca_astro.photometry.flags import SourceFlag
+from rca_astro.scene import tiles
+from rca_astro.scene.drawing import render
 
 PLAIN = {"gain": 1.0, "keep_borders": True, "saturation": np.inf}
 
@@ -205,7 +205,7 @@ def test_tiles_leave_no_mark(scope, rng, monkeypatch):
     flux = np.r_[10 ** rng.uniform(4.3, 5, len(xy) - 1), 3e7]  # its halo lies in two tiles
     exposure = read_exposure(rng.poisson(render(scope.field, (300, 300), xy, flux) + 100), **PLAIN)
     whole = measure(exposure, scope.field)
-    monkeypatch.setattr(tiles, "_TILE", 150)
+    monkeypatch.setattr(tiles, "_MAX_SIDE", 150)
     assert len(tiles.tiles((300, 300), 36)) == 4
     tiled = measure(exposure, scope.field)
     assert len(tiled) == len(whole) == len(xy)
@@ -251,7 +251,7 @@ def test_an_image_without_noise(scope):
 def test_blank_tiles_and_threads_change_nothing(scope, rng, monkeypatch):
     image = rng.poisson(scope.draw(300, [[30.2, 40.4], [149.5, 60]], 1e4) + 100).astype(float)
     image[100:] = np.nan
-    monkeypatch.setattr(tiles, "_TILE", 150)
+    monkeypatch.setattr(tiles, "_MAX_SIDE", 150)
     results = []
     for count in ("1", "2"):
         monkeypatch.setenv("OMP_NUM_THREADS", count)

@@ -6,11 +6,11 @@ from scipy import ndimage, special
 
 from rca_astro import RCA, RCAPSF, PSFField, RCAWarning, Stars
 from rca_astro.fitting.rca import fit_psf_alone
-from rca_astro.photometry.starfit import fit_stars
 from rca_astro.simulate import Telescope, simulate_stars
 from rca_astro.solver.binning import bin_size
 from rca_astro.solver.estimates import first_estimates, observations
 from rca_astro.solver.phases import is_aliased
+from rca_astro.solver.starfit import fit_stars
 
 
 def moffat(dx, dy, fwhm, beta=3.5):

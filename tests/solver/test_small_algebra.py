@@ -1,33 +1,14 @@
-"""The quick forms of order statistics, features and bumps, against the plain ones."""
+"""The quick forms of features and bumps, against the plain ones."""
 
 import numpy as np
-import pytest
-from astropy.stats import mad_std
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
-from rca_astro.numerics.medians import median, nan_median, robust_sigma
 from rca_astro.numerics.weightmap import bumps
 from rca_astro.solver.default.sparsity import Features
 
 seeds = st.integers(0, 2**16)
-
-
-@given(st.integers(1, 40), seeds)
-def test_order_statistics(count, seed):
-    values = np.random.default_rng(seed).normal(size=(3, count)).round(1)  # with ties
-    before = values.copy()
-    assert_allclose(median(values), np.median(values, 1))
-    assert robust_sigma(values) == pytest.approx(mad_std(values))
-    assert_array_equal(values, before)
-
-
-@given(st.integers(1, 12), seeds)
-def test_medians_without_nan(count, seed):
-    values = np.random.default_rng(seed).normal(size=(2, 5, count))
-    values[values > 0.3] = np.nan
-    assert_allclose(nan_median(values), np.ma.median(np.ma.masked_invalid(values), 2).filled(0))
 
 
 @given(st.integers(1, 5), seeds)

@@ -6,13 +6,8 @@ from astropy.table import Table
 from scipy import special
 from scipy.spatial import KDTree
 
-from rca_astro import RCA, RCAWarning, StarFlag, Stars, find_stars
-from rca_astro.fitting.image import stars_and_surroundings
+from rca_astro import RCA, RCAWarning, StarFlag, Stars, find_stars, fit_image
 from rca_astro.stars.flags import usable
-
-
-def prepare_stars(image, **options):
-    return stars_and_surroundings(image, **options)[0]
 
 
 def moffat(fwhm, beta=3.5):
@@ -50,8 +45,8 @@ def test_a_strip_of_other_seeing_keeps_its_stars(rng, ratio):
     widths = np.where(abs(xy[:, 0] - 135) < 45, 3 * ratio, 3)
     widths[[8, 71]] = 4.05  # galaxies among the stars, as wide as those of a poor strip
     image = rng.normal(draw(300, xy, rng.uniform(60, 600, 100), list(map(moffat, widths))))
-    for stars in find_stars(image), prepare_stars(image):
-        assert np.flatnonzero(~usable(flags_at(stars, xy))).tolist() == [8, 71]
+    stars = find_stars(image)
+    assert np.flatnonzero(~usable(flags_at(stars, xy))).tolist() == [8, 71]
 
 
 def test_a_cluster_of_galaxies_is_no_seam(rng):
@@ -125,23 +120,23 @@ def test_mildly_wider_bright_stars_are_kept_for_the_fit_that_models_them(rng):
     image = rng.normal(draw(240, xy, peaks, [moffat(3 * (1 + 2e-5 * peak)) for peak in peaks]))
     flags = flags_at(find_stars(image), xy)
     assert np.all(flags[peaks > 1500] == StarFlag.NONLINEAR) and usable(flags[peaks < 500]).all()
-    assert usable(prepare_stars(image).flags).all()
+    assert fit_image(image, validate=False).stars["used"].all()
 
 
-def test_the_neighbours_that_a_grid_puts_in_every_stamp_are_masked(rng):
+def test_the_neighbours_that_a_grid_puts_in_every_stamp_are_subtracted(rng):
     xy = lattice(rng, 9, 12, 0.3) + 20
     stars = find_stars(rng.normal(draw(148, xy, [300] * 81, moffat(2.5))), stamp_size=31)
     inner = stars[usable(stars.flags) & (abs(stars.positions - 74) < 40).all(1)]
-    assert len(inner) > 5
-    assert inner.mask[:, [3, 15, 15, 27], [15, 3, 27, 15]].all()
-    assert not inner.mask[:, 13:18, 13:18].any()
+    assert len(inner) > 5 and not inner.mask.any()
+    assert abs(inner.stamps[:, [3, 15, 15, 27], [15, 3, 27, 15]]).max() < 5
+    assert inner.stamps[:, 15, 15].min() > 250
 
 
 @pytest.mark.slow
 def test_defocused_stars_that_fill_the_frame_are_all_found_and_kept_out_of_the_psf(rng):
     xy, peaks = lattice(rng, 6, 30, 1), rng.permutation(np.geomspace(10, 300, 36))
     image = rng.normal(draw(180, xy, peaks, lambda r: np.exp(-((r - 3.5) ** 2) / 2)))
-    stars = prepare_stars(image)
+    stars = find_stars(image)
     assert KDTree(stars.positions).query(xy)[0].max() < 1
     assert RCA().fit(stars).encircled_energy(90, 90, 10) > 0.95
 

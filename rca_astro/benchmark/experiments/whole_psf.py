@@ -7,8 +7,9 @@ from astropy.table import Table
 from scipy.spatial import KDTree
 
 from ...diagnostics.shapes import adaptive_moments
-from ...fitting.image import fit_image, stars_and_surroundings
+from ...fitting.image import fit_image
 from ...fitting.rca import RCA
+from ...fitting.star_search import find_stars
 from ...messages import quiet
 from ...model.field import PSFField
 from ...model.sampled import images_at
@@ -106,7 +107,7 @@ def brightness(bench: Bench) -> Result:
         exposure = _expose(bench, _SEEING, 7e5, charge_deflection=deflection)
         with quiet():
             field = fit_image(exposure.to_hdu(), validate=False)
-            candidates = stars_and_surroundings(exposure.to_hdu())[0]
+            candidates = find_stars(exposure.to_hdu())
             plain = RCA().fit(candidates).replace(wings=field.wings)
             found = field.meta["brightness"]
             row: Row = {

@@ -10,7 +10,7 @@ from ...messages import get_logger
 from ...model.brightness import Brightness
 from ...model.field import PSFField
 from ...numerics.parallel import blocks
-from ...photometry.starfit import fit_stars
+from ...solver.starfit import fit_stars
 from ...stars.container import Stars
 from ...stars.flags import StarFlag, usable
 from .patterns import N_PATTERNS, patterns

@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 
 from ...diagnostics.coverage import MIN_TREND_SIGMAS
 from ...numerics.arrays import within
-from ...photometry.starfit import StarFit
+from ...solver.starfit import StarFit
 from .patterns import N_PATTERNS, patterns
 
 _MIN_STARS_PER_TERM = 8  # of the smooth field that is fitted beside the trend

@@ -24,7 +24,7 @@ from ...numerics.parallel import one_blas_thread
 from ...progress import progress
 from ...stars.container import Stars
 from ...stars.flags import count_flags, log_star_count
-from ..image import fit_faint_psf, fit_image, make_fitter, stars_and_surroundings
+from ..image import find_or_read_stars, fit_faint_psf, fit_image, make_fitter
 from ..known_optics import OpticsSource, with_seds
 from ..rca import RCA
 from ..wings import add_wings
@@ -182,8 +182,8 @@ def _sample_reader(add_seds: Callable[[Stars], Stars]) -> Callable[..., Sample]:
 
     def read(image: ImageSource | Stars, **options: Any) -> Sample:
         nonlocal count
-        candidates, surroundings, _ = stars_and_surroundings(image, **options)
-        sample = Sample.of(add_seds(candidates), surroundings)
+        found = find_or_read_stars(image, **options)
+        sample = Sample.of(add_seds(found.stars), found.surroundings)
         count += len(sample.stars)
         try:
             check_star_count(count, "the focal plane so far")
@@ -240,7 +240,8 @@ def _fit_together(
     """Each detector's field, and the verdict on all their stars together."""
     own = {i: samples[one.name] for i, one in enumerate(detectors) if one.name not in failed}
     stars = joint.join({label: (own[label].stars, placements[label]) for label in own})
-    whole, stars, without = fit_faint_psf(fitter, stars, lambda solved: solved.without)
+    whole, solved = fit_faint_psf(fitter, stars)
+    stars, without = solved.stars, solved.without
     table = whole.stars
     members = [np.flatnonzero(stars.coordinates[DETECTOR] == i) for i in range(len(detectors))]
     fields = []

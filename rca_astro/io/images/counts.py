@@ -11,7 +11,6 @@ from astropy.io import fits
 from ..findings import Findings
 from ..fits_file import lenient, positive_card
 from .instruments import Instrument
-from .photon_transfer import photon_noise
 from .samples import Samples
 
 _SPELLINGS = {
@@ -26,9 +25,7 @@ _SPELLINGS = {
 }
 _GAIN_KEYS = ("EGAIN", "GAIN", "CCDGAIN", "ATODGAIN")  # beside EGAIN, GAIN is a camera's dial
 
-_MAX_GAIN_RATIO = 4.0  # the pixels give the gain only within a factor of two
-_MAX_SMOOTHING = 4.0  # of a pixel's variance, by bilinear resampling
-_MIN_SKY_NOISE = 1.0  # electrons: a sky with less noise is suspect, and with a tenth of it refuted
+_MIN_SKY_NOISE = 0.1  # electrons, which even a dark sky on a quiet detector exceeds
 _MAX_READ_NOISE = 300.0  # electrons of read noise, which no detector has
 _MIN_PADDED_STEP = 4  # the step between the counts of a 14-bit camera, when they fill 16 bits
 
@@ -103,15 +100,8 @@ def refute_gain(gain: float, pixels: Samples, of_counts: bool = False) -> str | 
     """
     if pixels.noiseless:
         return None
-    photons, electrons = photon_noise(pixels), gain * pixels.scatter
-    if photons.measured:
-        # Resampling smooths photon noise as it does the sky's, and makes the gain look higher.
-        smoothing = np.clip(pixels.scatter / pixels.white_noise, 1, _MAX_SMOOTHING)
-        gross = not 1 / smoothing / _MAX_GAIN_RATIO < gain * photons.measured < _MAX_GAIN_RATIO
-        return f"the noise on the sources shows about {1 / photons.measured:.2g}" if gross else None
-    too_smooth = gain * photons.at_most < 1 / _MAX_GAIN_RATIO
-    untested = photons.at_most == np.inf
-    if electrons < _MIN_SKY_NOISE * (too_smooth or untested / 10):
+    electrons = gain * pixels.scatter
+    if electrons < _MIN_SKY_NOISE:
         return (
             f"the sky's scatter would be {electrons:.2g} electrons, as in an image that has been "
             "averaged or rescaled"
@@ -121,7 +111,7 @@ def refute_gain(gain: float, pixels: Samples, of_counts: bool = False) -> str | 
     if not of_counts or pixels.sky < 5 * pixels.scatter or np.any(some % 1):
         return None
     step = int(np.gcd.reduce(np.diff(np.unique(some)).astype(np.int64)))
-    if step >= _MIN_PADDED_STEP and gain * step > _MAX_GAIN_RATIO / 2:
+    if step >= _MIN_PADDED_STEP and gain * step > 2:
         return f"the counts go in steps of {step}, as when a camera's fewer bits are stored as 16"
     if electrons**2 > _MAX_READ_NOISE**2 + 10 * gain * pixels.sky:
         return f"the sky's scatter would be {electrons:,.0f} electrons, far too many for its level"

@@ -16,11 +16,11 @@ from ..pixels import sample, sample_index
 
 Places = tuple[np.ndarray, np.ndarray]  # rows and columns
 
-MEDIAN_OF_SQUARES = 0.455  # of a unit Gaussian
-BRIGHT_SIGMAS = 10.0  # times the sky's scatter, which no noise reaches
+_MEDIAN_OF_SQUARES = 0.455  # of a unit Gaussian
+_BRIGHT_SIGMAS = 10.0  # times the sky's scatter, which no noise reaches
 # An eighth difference along both axes. It keeps white noise whole, and next to nothing of a star.
 _DIFFERENCE = np.array([1, -8, 28, -56, 70, -56, 28, -8, 1])
-HIGH_PASS = np.outer(_DIFFERENCE, _DIFFERENCE) / (_DIFFERENCE @ _DIFFERENCE)
+_HIGH_PASS = np.outer(_DIFFERENCE, _DIFFERENCE) / (_DIFFERENCE @ _DIFFERENCE)
 
 _SEARCHED_PIXELS = 2_000_000  # the most that are searched for bright ones
 _NOISE_PATCHES = 4000  # they give the noise to 2%
@@ -88,28 +88,28 @@ class Samples:
         if sizes.size <= _MIN_VALUES:
             return False
         middle, tail = np.percentile(sizes, [50, 90])
-        return bool(middle > factor * np.sqrt(MEDIAN_OF_SQUARES) and tail < _MAX_TAIL * middle)
+        return bool(middle > factor * np.sqrt(_MEDIAN_OF_SQUARES) and tail < _MAX_TAIL * middle)
 
     def _high_pass(self, sigma: np.ndarray | None) -> np.ndarray:
         spread = np.unique(sample_index(self.data.size, _NOISE_PATCHES))
-        patches, places = self.patches(np.divmod(spread, self.data.shape[1]))
-        return np.tensordot(patches, HIGH_PASS) / (1 if sigma is None else sigma[places])
+        patches, places = self._patches(np.divmod(spread, self.data.shape[1]))
+        return np.tensordot(patches, _HIGH_PASS) / (1 if sigma is None else sigma[places])
 
     @cached_property
     def peaks(self) -> Places:
         """The peaks of bright sources as wide as stars; in a large frame, of some of them."""
-        y, x = self.above(BRIGHT_SIGMAS, _BACKGROUND_DISTANCE)
+        y, x = self._above(_BRIGHT_SIGMAS, _BACKGROUND_DISTANCE)
         for down, right in ((0, 1), (1, 0), (0, -1), (-1, 0)):
             highest = self.data[y, x] >= self.data[y + down, x + right]
             y, x = y[highest], x[highest]
         dy, dx = np.array([[0], [1], [0], [-1]]), np.array([[1], [0], [-1], [0]])
         base = np.median(self.data[y + _BACKGROUND_DISTANCE * dy, x + _BACKGROUND_DISTANCE * dx], 0)
         height, flank = self.data[y, x] - base, self.data[y + dy, x + dx].min(0) - base
-        starlike = (height > BRIGHT_SIGMAS * self.scatter) & (flank > _MIN_FLANK * height)
+        starlike = (height > _BRIGHT_SIGMAS * self.scatter) & (flank > _MIN_FLANK * height)
         starlike &= flank > 3 * self.scatter
         return y[starlike], x[starlike]
 
-    def above(self, height: float, margin: int) -> Places:
+    def _above(self, height: float, margin: int) -> Places:
         """Usable pixels `height` times the noise above the sky, in rows all over the image."""
         step = self.data.size // _SEARCHED_PIXELS | 1
         part = np.s_[margin:-margin:step, margin:-margin]
@@ -117,17 +117,17 @@ class Samples:
         y, x = np.divmod(np.flatnonzero(high), max(high.shape[1], 1))
         return y * step + margin, x + margin
 
-    def patches(self, places: Places) -> tuple[np.ndarray, Places]:
-        """The pixels that `HIGH_PASS` takes about those `places` that have them, and the places."""
-        (y, x), (ny, nx), reach = places, self.data.shape, len(HIGH_PASS) // 2
+    def _patches(self, places: Places) -> tuple[np.ndarray, Places]:
+        """The pixels that `_HIGH_PASS` takes about those `places` that have them, and those."""
+        (y, x), (ny, nx), reach = places, self.data.shape, len(_HIGH_PASS) // 2
         inside = (y >= reach) & (y < ny - reach) & (x >= reach) & (x < nx - reach)
         y, x = y[inside], x[inside]
         if not len(y):
-            return np.empty((0, *HIGH_PASS.shape)), (y, x)
+            return np.empty((0, *_HIGH_PASS.shape)), (y, x)
         # Beyond the middle 5 x 5 the weights are small, and few patches would have no bad pixel.
         whole = ~sliding_window_view(self.bad, (5, 5))[y - 2, x - 2].any((1, 2))
         y, x = y[whole], x[whole]
-        windows = sliding_window_view(self.data, HIGH_PASS.shape)
+        windows = sliding_window_view(self.data, _HIGH_PASS.shape)
         return windows[y - reach, x - reach].astype(float), (y, x)
 
     def share_of_peaks(self, chosen: np.ndarray) -> float:

@@ -46,13 +46,16 @@ def assemble(falloff: Falloff, spikes: np.ndarray | None = None) -> Wings:
     light = fitted if falloff.measured_radius else _plausible(core, radii, fitted)
     outer = ramp(radii, JOIN * core.rim, core.rim)
     # Only stars can put right the PSF image's own rings
-    corrected = (1 - outer) * ramp(radii, core.first, _BLEND * core.first) * falloff.kept.any()
-    halo = light * outer + corrected * _shortfall(falloff, radii, light)
+    inner, shortfall = (1 - outer) * falloff.kept.any(), _shortfall(falloff, radii, light)
+    # Within the first ring the image keeps its shape, and loses the sky that lay under the stamps.
+    pedestal = shortfall[:, _RADII_A_RING : 3 * _RADII_A_RING].mean(1, keepdims=True)
+    corrected = inner * ramp(radii, core.first, _BLEND * core.first)
+    halo = light * outer + corrected * shortfall + (inner - corrected) * pedestal
     amplitudes, radial = _few_terms(halo, np.maximum(light, abs(halo)).mean(0))
 
     within, beyond = cumulative(radii, amplitudes @ radial)
     total = core.tapered + within[:, -1] + beyond
-    parts = 2 * np.pi * radii**2 * fitted * (outer + corrected) * RING_STEP / _RADII_A_RING
+    parts = 2 * np.pi * radii**2 * fitted * (outer + inner) * RING_STEP / _RADII_A_RING
     error = _error(falloff, radii, parts, outer, beyond)
     return Wings(
         radii, radial, core.extent, core.as_grid(amplitudes), core.as_grid(np.c_[total, error]),
@@ -78,7 +81,7 @@ def _error(
 ) -> np.ndarray:
     """The error of the total flux, whose `parts` at the `radii`, and `beyond`, are from the fit."""
     core = falloff.core
-    far = outer * (radii > falloff.measured_radius)
+    far = radii > falloff.seen_radius if falloff.kept.any() else outer
     seen, unseen = parts * (1 - far), parts @ far + beyond
     # No fit can tell a cloud or a crowd that lies evenly about the stars from their own light
     as_the_rim = np.pi * core.rim**2 * core.light[:, -1]
@@ -93,10 +96,12 @@ def _error(
 def _shortfall(falloff: Falloff, radii: np.ndarray, light: np.ndarray) -> np.ndarray:
     """(n_points, n_radii) how much of the fitted `light` the PSF images lack."""
     core = falloff.core
-    design = falloff.design(core.predictors(core.xy)[:, None], core.log_radius)
-    fitted = falloff.ring_means(design, core.spread)
+    log_radius, spread = core.log_radius[: core.n_inner], core.spread[: core.n_inner]
+    fitted = falloff.ring_means(
+        falloff.design(core.predictors(core.xy)[:, None], log_radius), spread
+    )
     held = np.where(core.has_ring, core.light, fitted)
-    between = hats(np.log(radii), core.log_radius).T
+    between = hats(np.log(radii), log_radius).T
     # A modest error follows the profile from ring to ring. A gross one is sky, which does not.
     modest = np.minimum(held, 2 * fitted)
     return light * ((1 - modest / (fitted + 1e-300)) @ between) - (held - modest) @ between

@@ -2,8 +2,8 @@
 
 The logarithm of the light is piecewise linear in that of the radius. Its slope has a Gaussian
 prior that drifts towards -3, so one fit follows the data where there are any, carries their
-fall-off on beyond them, and knows how unsure that is. Each star brings a flux, a sky and a
-curvature of the sky, which are projected out: a smooth glow has no other ring means than those.
+fall-off on beyond them, and knows how unsure that is. Each star brings a flux and a sky of
+its own, which are fitted along with the wings: those scale with its flux, and the sky does not.
 """
 
 from __future__ import annotations
@@ -51,25 +51,22 @@ class Falloff:
 
     Attributes
     ----------
-    flux : (n_stars,) each star's fitted flux over its first estimate.
-    kept : (n_stars,) whether it follows the others, and so is used.
-    cloudiness : as in `Core.cloudiness`.
+    kept : (n_stars,) whether a star follows the others, and so is used.
+    cloudiness : as in `Core`; 1 if the stars have shown their own skies.
+    seen_radius : in pixels, how far out the light is known to a third of itself.
     measured_radius : in pixels, how far out the stars show light; 0 if not beyond the rim.
     """
 
-    def __init__(self, core: Core, stars: Rings | None = None, crowding: float = 0.0) -> None:
+    def __init__(self, core: Core, stars: Rings | None = None) -> None:
         self.core = core
-        self.cloudiness = core.cloudiness(crowding)
-        rings = core.rings(self.cloudiness)
+        self.cloudiness = core.cloudiness if stars is None else 1.0
+        rings = core.rings(beside_stars=stars is not None)
         self._n_models = len(rings)
         self._rings = rings = rings if stars is None else rings + stars
         self._mean, self._precision = _prior(core)
         self._design = self.design(core.predictors(rings.xy)[:, None], rings.log_radius)
         self._log_flux, self._trust = np.zeros(len(rings)), np.ones(rings.light.shape)
         self._kept = np.ones(len(rings), bool)
-        radius = np.exp(rings.log_radius)
-        outermost = np.where(np.isfinite(rings.error), radius, core.first).max(1, keepdims=True)
-        self._bowl = np.minimum(radius / outermost, 1) ** 2
 
         self.parameters = self._first_guess()
         self._solve()
@@ -77,11 +74,9 @@ class Falloff:
             if not self._reject():
                 break
             self._solve()
-        self.flux, self.kept = (
-            np.exp(self._log_flux[self._n_models :]),
-            self._kept[self._n_models :],
-        )
-        self.measured_radius = self._measured_radius()
+        self.kept = self._kept[self._n_models :]
+        self.seen_radius = self._seen_radius()
+        self.measured_radius = self.seen_radius if self.seen_radius > 1.01 * core.rim else 0.0
 
     def design(self, predictors: np.ndarray, log_radius: np.ndarray) -> np.ndarray:
         """(..., n_parameters) derivatives of the logarithm of the light."""
@@ -102,8 +97,8 @@ class Falloff:
         return np.exp(design @ self.parameters + np.minimum(0.5 * spread * slope**2, 1))
 
     def _first_guess(self) -> np.ndarray:
-        inner, rings, start = self.core.n_inner, self._rings, self._mean.copy()
-        light, noise = rings.light[: self._n_models, :inner], rings.error[: self._n_models, :inner]
+        inner, rings, start = self.core.n_inner, self.core.rings(), self._mean.copy()
+        light, noise = rings.light[:, :inner], rings.error[:, :inner]
         light = np.maximum(light, np.where(np.isfinite(noise), noise, 0)).mean(0)
         start[:inner] = np.log(np.maximum(light, light[light > 0].min(initial=1)))
         start[inner:N_RINGS] += start[inner - 1] - self._mean[inner - 1]
@@ -115,17 +110,21 @@ class Falloff:
         The third result is the step in log flux: as things stand, then per unit of each parameter.
         """
         rings = self._rings
-        model = np.exp(self._log_flux)[:, None] * self.ring_means(self._design, rings.spread)
+        unit = self.ring_means(self._design, rings.spread)
+        model, others = np.exp(self._log_flux)[:, None] * unit, rings.neighbours * unit[:, None]
         accuracy = np.where(np.arange(N_RINGS) < self.core.n_inner, *_ACCURACY)
         self._weight = np.sqrt(self._trust) / np.hypot(rings.error, accuracy * model)
         self._signal = model * self._weight
-        own = np.stack([model, np.ones_like(model), self._bowl], -1) * self._weight[..., None]
-        # The priors are three more rows of data
-        own = np.concatenate([own, np.eye(3) / rings.freedom[:, None]], 1)
-        both = np.zeros((len(rings), N_RINGS + 3, 1 + len(self.parameters)))
-        both[:, :N_RINGS, 0] = (rings.light - model) * self._weight
-        both[:, N_RINGS, 0] = -self._log_flux / rings.freedom[:, 0]
-        both[:, :N_RINGS, 1:] = self._design * self._signal[..., None]
+        own = np.concatenate([model[..., None], rings.sky_modes], -1) * self._weight[..., None]
+        # The priors are further rows of data
+        priors = np.tile(np.eye(own.shape[2]), (len(rings), 1, 1))
+        priors[:, 0] /= rings.flux_error[:, None]
+        own = np.concatenate([own, priors], 1)
+        both = np.zeros((*own.shape[:2], 1 + len(self.parameters)))
+        both[:, :N_RINGS, 0] = (rings.light - model - others.sum(2)) * self._weight
+        both[:, N_RINGS, 0] = -self._log_flux / rings.flux_error
+        both[:, :N_RINGS, 1:] = self._design * model[..., None] + others @ self._design
+        both[:, :N_RINGS, 1:] *= self._weight[..., None]
         basis, triangle = np.linalg.qr(own)
         explained = basis.mT @ both
         both -= basis @ explained
@@ -168,7 +167,7 @@ class Falloff:
         leverage = slopes[rows] @ np.linalg.inv(normal) @ slopes[rows].mT
         # Student's weights would hide what is looked for
         residual[:, :N_RINGS] /= np.sqrt(self._trust[rows])
-        unseen = np.linalg.solve(np.eye(N_RINGS + 3) - leverage, residual[..., None])[..., 0]
+        unseen = np.linalg.solve(np.eye(leverage.shape[1]) - leverage, residual[..., None])[..., 0]
         count = np.isfinite(self._rings.error[rows]).sum(1)
         misfit = np.vecdot(residual, unseen) / np.maximum(count - 2, 3)
         typical = np.clip(np.median(misfit), 1, 3)
@@ -176,12 +175,15 @@ class Falloff:
         self._kept[rows[bad]] = False
         return bool(bad.any())
 
-    def _measured_radius(self) -> float:
+    def _seen_radius(self) -> float:
         signal = self._signal[self._n_models :][self.kept]
         sure = np.sqrt(np.diag(self.covariance)[:N_RINGS]) < 1 / _SEEN
-        seen = (sure & (np.sum(signal**2, 0) > _SEEN**2))[self.core.n_inner :]
-        count = int(np.argmin(np.r_[seen, False]))
-        return self.core.rim * float(np.exp(count * RING_STEP)) if count else 0.0
+        seen = sure & (np.sum(signal**2, 0) > _SEEN**2)
+        # Dark rings of a diffraction pattern do not end it, and the PSF image needs no stars.
+        inner = self.core.n_inner
+        start = int(np.max(np.flatnonzero(seen[:inner]) + 1, initial=0)) if len(signal) else inner
+        count = start + int(np.argmin(np.r_[seen[start:], False]))
+        return self.core.first * float(np.exp(count * RING_STEP))
 
     def light(self, xy: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """(n, n_radii) light in a pixel of unit stars at `xy`, for rising `radii`."""

@@ -143,7 +143,7 @@ class Wings:
         summed, beyond = cumulative(self.radii, self.radial)
         far = 1 - (self.radii[-1] / np.maximum(radius, self.radii[-1])) ** (FAR_SLOPE - 2)
         terms = [
-            np.interp(radius, self.radii, inner) + outer * far
+            np.interp(radius**2, np.r_[0, self.radii**2], np.r_[0, inner]) + outer * far
             for inner, outer in zip(summed, beyond, strict=True)
         ]
         return np.sum(self.amplitudes(x, y) * np.stack(terms, -1), -1)
@@ -153,6 +153,7 @@ def cumulative(radii: np.ndarray, radial: np.ndarray) -> tuple[np.ndarray, np.nd
     """The light of (..., n_radii) profiles within each of the `radii`, and beyond the last."""
     in_ring = 2 * np.pi * radii**2 * radial
     summed = (in_ring.cumsum(-1) - (in_ring + in_ring[..., :1]) / 2) * np.log(radii[1] / radii[0])
+    summed += in_ring[..., :1] / 2  # it is level within the first radius
     return summed, in_ring[..., -1] / (FAR_SLOPE - 2)
 
 

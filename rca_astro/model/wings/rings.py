@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import ndimage
 
 from ..sampled import extent
 from .halo import JOIN, on_grid, ramp
@@ -19,8 +20,11 @@ _GRID = 13  # positions along each axis of the field at which the wings are tabu
 _FIRST_RING = 2.5  # half-light radii. Further in, the PSF image needs no help.
 _IMAGE_ACCURACY = 0.08  # of a ring's mean in a PSF image: neighbours' haloes leave this much
 _OPTICS_ACCURACY = 0.3  # of the light that a pupil diffracts into a ring: real mirrors scatter too
+_IMAGE_DOUBT = 25.0  # times that error, beside the stars' own rings
+_HEAVY_WINGS = 0.05  # of the light beyond the rim, as a telescope in space has
 _CLEAR_SKY = 3.0  # the correlation of the noise that resampling alone may explain
-_SPARSE = 0.1  # of the pixels: sources that cover no more leave the rim alone
+#: Light over so many times its ring's median, and such a share of the peak, is a lobe or a tail.
+_LOBE_CONTRAST, _MIN_LOBE = 4.0, 0.002
 _PEDESTAL = 0.7  # of the light at the rim: how much of it the stamps' skies may have taken
 
 
@@ -33,14 +37,27 @@ class Rings:
     error: np.ndarray  # inf for a ring with no data
     log_radius: np.ndarray  # the mean over the pixels used
     spread: np.ndarray  # the variance of the logarithm of their radii
-    freedom: np.ndarray  # (n_stars, 3) prior sigma of log flux, the sky, and the sky's curvature
+    flux_error: np.ndarray  # (n_stars,) prior sigma of log flux
+    #: (n_stars, N_RINGS, n_modes) ring means that the sky may add, in Gaussian amounts of sigma 1
+    sky_modes: np.ndarray
+    #: (n_stars, N_RINGS, N_RINGS) from a unit star's rings to what its neighbours add to them
+    neighbours: np.ndarray
 
     def __len__(self) -> int:
         return len(self.xy)
 
     def __add__(self, other: Rings) -> Rings:
-        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
-        return Rings(*map(np.concatenate, pairs))
+        modes = max(one.sky_modes.shape[2] for one in (self, other))
+        both = (
+            replace(one, sky_modes=np.pad(one.sky_modes, ((0, 0), (0, 0), (0, modes - count))))
+            for one, count in ((one, one.sky_modes.shape[2]) for one in (self, other))
+        )
+        return Rings(*map(np.concatenate, zip(*(vars(one).values() for one in both), strict=True)))
+
+    def scaled(self, factor: float) -> Rings:
+        """For fluxes in another unit, in which each star has `factor` times the light."""
+        names = "light", "error", "sky_modes"
+        return replace(self, **{name: getattr(self, name) * factor for name in names})
 
 
 class Core:
@@ -53,6 +70,7 @@ class Core:
     sigma : of the Gaussian with the same noise-equivalent area as the `middle` PSF, in pixels.
     half_light : the radius that holds half of that PSF's light, in pixels.
     knots : (N_RINGS,) the logarithm of each ring's middle radius.
+    log_radius, spread : (N_RINGS,) the mean and the variance of that over a ring's samples.
     light : (n_points, n_inner) means in the rings that lie in the image, where it `has_ring`.
     tapered : (n_points,) the light of each image under the taper.
     """
@@ -80,17 +98,37 @@ class Core:
 
         log_radius = np.log(radius.clip(self.first / 2))
         members = self.ring_of(log_radius) == np.arange(self.n_inner)[:, None]
+        members &= ~self._lobes(members)
         self._count = members.sum(1)
         self.has_ring = self._count > 0
         self._average = members.T / self._count.clip(1)
-        self.log_radius = np.where(
-            self._count, log_radius @ self._average, self.knots[: self.n_inner]
-        )
-        self.spread = (log_radius**2 @ self._average - self.log_radius**2).clip(0)
+        self.log_radius, self.spread = self.knots.copy(), np.zeros(N_RINGS)
+        inner = np.flatnonzero(self.has_ring)
+        self.log_radius[inner] = (log_radius @ self._average)[inner]
+        self.spread[inner] = (log_radius**2 @ self._average)[inner] - self.log_radius[inner] ** 2
 
         rows = [self._summarise(row) for row in np.split(self.xy, _GRID)]
         self.light, self.tapered, log_size = map(np.concatenate, zip(*rows, strict=True))
         self._log_size = (log_size - log_size.mean()).reshape(_GRID, _GRID, 1)
+
+    def _lobes(self, members: np.ndarray) -> np.ndarray:
+        """The samples that stand far above their ring. A round halo must leave them alone."""
+        image = self.middle.ravel()
+        level = [np.median(image[ring]) if ring.any() else 0 for ring in members] @ members
+        lobes = members.any(0) & (image > _LOBE_CONTRAST * level + _MIN_LOBE * image.max())
+        skirt = 2 * round(2 * self.sigma * self.field.oversampling) + 1
+        lobes = ndimage.maximum_filter(lobes.reshape(self.middle.shape), skirt).ravel()
+        # A ring that is mostly lobes has no other level.
+        return lobes & (np.sum(members & lobes, 1) < 0.75 * members.sum(1))[:, None]
+
+    def levels(self, images: np.ndarray) -> np.ndarray:
+        """(n, n_inner) the means in the rings of images that are shaped like the PSF's."""
+        return images.reshape(len(images), -1) @ self._average
+
+    def light_in_window(self, sigma: float) -> float:
+        """The `middle` PSF's light under a Gaussian of unit height and `sigma` pixels."""
+        window = np.exp(-0.5 * (self._radius / sigma) ** 2)
+        return float(self.middle.ravel() @ window) / self.field.oversampling**2
 
     def _summarise(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         images = self.field.psf(*xy.T).reshape(len(xy), -1)
@@ -123,20 +161,22 @@ class Core:
         snr = np.sqrt(np.nansum(np.asarray(table["snr"], float)[table["used"]] ** 2))
         return float(self.rim / (2 * self.sigma) / max(snr, 1))
 
-    def cloudiness(self, crowding: float) -> float:
+    @property
+    def cloudiness(self) -> float:
         """By how many times the sky under the stamps is less sure than a clear one.
 
-        In a crowd, or on clouds, which correlate the noise, the rim of the PSF image may be all
-        sky. `crowding` is the share of the pixels around a typical star that other sources cover.
+        In a crowd, or on clouds, which correlate the noise, the PSF image's rim may be all sky.
         """
         correlation = self.field.meta.get("solver", {}).get("noise_correlation", 1.0)
-        return float(np.clip(max(correlation / _CLEAR_SKY, crowding / _SPARSE), 1, 8))
+        return float(np.clip(correlation / _CLEAR_SKY, 1, 8))
 
-    def rings(self, cloudy: float) -> Rings:
-        """The PSF images at nine places, as if they were stars with a more or less `cloudy` sky.
+    def rings(self, beside_stars: bool = False) -> Rings:
+        """The PSF images at nine places, as if they were stars.
 
-        Beyond the rim they go on as the optics predict, if the field has any.
+        Beyond the rim they go on as the optics predict, if the field has any. They count for little
+        `beside_stars`, whose light they came from.
         """
+        doubt = _IMAGE_DOUBT if beside_stars else 1.0
         xy = self.as_grid(self.xy)[2::4, 2::4].reshape(-1, 2)
         # Before negative values are cut off, which would turn the rim's noise into a halo
         components = self.field.components.reshape(len(self.field.components), -1)
@@ -148,24 +188,29 @@ class Core:
         # The nine share their noise, and must not average it away
         noise = np.maximum(scatter[:, None] * np.sqrt(len(xy) / pixels), 1e-9 * self.middle.max())
         error = np.where(self._count, np.hypot(_IMAGE_ACCURACY * light, noise), np.inf)
-        pedestal = cloudy * np.hypot(_PEDESTAL * light[:, -1], noise[:, -1])
-
-        def padded(inner: np.ndarray, outer: float | np.ndarray) -> np.ndarray:
-            whole = np.full((len(xy), N_RINGS), outer)
-            whole[:, : self.n_inner] = inner
-            return whole
-
-        freedom = np.stack([np.full(len(xy), 0.01), pedestal, (1.001 - 1 / cloudy) * pedestal], 1)
-        predicted, its_error = self._predicted(len(xy))
+        pedestal = doubt * self.cloudiness * np.hypot(_PEDESTAL * light[:, -1], noise[:, -1])
+        within = np.arange(N_RINGS) < self.n_inner
+        bowl = (1 - 1 / (doubt * self.cloudiness)) * np.exp(2 * self.log_radius) / self.rim**2
+        predicted, its_error = self._predicted(len(xy), beside_stars)
+        whole, errors = np.tile(predicted, (len(xy), 1)), np.tile(its_error, (len(xy), 1))
+        whole[:, within], errors[:, within] = light, doubt * error
         return Rings(
-            xy, padded(light, predicted), padded(error, its_error),
-            padded(self.log_radius, self.knots), padded(self.spread, 0.0), freedom,
+            xy, whole, errors, np.tile(self.log_radius, (len(xy), 1)),
+            np.tile(self.spread, (len(xy), 1)), np.full(len(xy), 0.01),
+            pedestal[:, None, None] * np.c_[within, within * bowl],
+            np.zeros((len(xy), N_RINGS, N_RINGS)),
         )  # fmt: skip
 
-    def _predicted(self, copies: int) -> tuple[np.ndarray, np.ndarray]:
-        """The light that known optics put in each ring, and its error in each of so many copies."""
+    def _predicted(self, copies: int, bounded: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The light that known optics put in each ring, and its error in each of so many copies.
+
+        Without optics it is none, and `bounded` by what heavy wings have. Otherwise the stars'
+        skies, which shallow wings resemble, could put any amount of light there.
+        """
         if self.field.wavefront is None:
-            return np.zeros(N_RINGS), np.full(N_RINGS, np.inf)
+            radius = np.exp(self.knots)
+            heavy = _HEAVY_WINGS * self.rim / (2 * np.pi * radius**3)
+            return np.zeros(N_RINGS), np.sqrt(copies) * heavy * (1 if bounded else np.inf)
         edges = self.first * np.exp(np.arange(N_RINGS + 1) * RING_STEP)
         within = self.field.wavefront.optics.encircled_energy(edges)
         light = np.diff(within) / np.diff(np.pi * edges**2) / within[self.n_inner]

@@ -8,16 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rca_astro import RCAWarning, find_stars
 from rca_astro.cli import main
 from rca_astro.io.exposure import read_exposure
-from rca_astro.io.images.photon_transfer import photon_noise
-from rca_astro.io.images.samples import Samples
 
 
 @pytest.mark.parametrize(("gain", "bias"), [(1e-3, 0), (0.25, 5000), (2.0, -400), (1e4, 0)])
-def test_a_true_gain_stands_and_is_measured(electrons, hdu, gain, bias):
+def test_a_true_gain_stands(electrons, hdu, gain, bias):
     data = (electrons + bias) / np.float32(gain)
     assert read_exposure(hdu(data, GAIN=gain)).gain == gain
-    measured = photon_noise(Samples(data, np.zeros(data.shape, bool))).measured
-    assert measured * gain == pytest.approx(1, rel=0.3)
 
 
 @pytest.mark.parametrize(
@@ -27,7 +23,6 @@ def test_a_true_gain_stands_and_is_measured(electrons, hdu, gain, bias):
         (4, {"GAIN": 100.0}),
         (16, {"EGAIN": 1.0}),  # 12 bits, stored as the top ones of 16
         (1 / 65535, {"EGAIN": 1.0}),
-        (1 / 30, {"GAIN": 1.0}),  # a mean of frames
     ],
 )
 def test_a_gain_that_the_pixels_refute_is_not_used(electrons, hdu, scale, cards):

@@ -1,0 +1,255 @@
+"""`find_stars`: the scene and the PSF are fitted in turn, until the stars' stamps are clean."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..exceptions import RCAWarning
+from ..io.exposure import Exposure
+from ..io.star_list import read_star_list
+from ..messages import get_logger
+from ..model.field import PSFField
+from ..model.wings import Wings
+from ..numerics.parallel import one_blas_thread
+from ..numerics.weightmap import WeightMap
+from ..scene.scene import Scene
+from ..solver.alternation import Solution
+from ..stars.candidates import Candidates, Choices
+from ..stars.container import Stars
+from ..stars.doubts import selection_doubts
+from ..stars.flags import StarFlag, log_star_count, usable
+from ..stars.frame_record import frame_record
+from ..stars.listed import CoordinateSpec, StarList
+from ..stars.moments import positions_of
+from .rca import RCA, fit_psf_alone
+from .reselection import flag_blends, reselect
+from .wings import Surroundings, fit_wings
+
+if TYPE_CHECKING:
+    from ..io.inputs import ImageSource, StarListSource
+
+logger = get_logger(__name__)
+
+# A trial PSF has too little freedom to learn the doubles that it is meant to expose.
+_TRIAL = RCA(n_components=6, max_iter=3, tol=1.0)
+#: Pixels, and the fewest and most stars: they give a PSF far better than any one star's.
+_TRIAL_PIXELS, _TRIAL_STARS = 100_000, (60, 250)
+_TRIAL_CELLS = 8  # a side: the trial's stars are the brightest of each part of the frame
+_MAX_PASSES = 4
+_CROWDED_SHARE = 0.1  # of a bright star's light in neighbours: the first trial PSF then holds some
+_WINGS_TOLERANCE = 0.015  # of the total flux: a smaller change in the wings moves no stamp's sky
+_GUESS_BETA, _GUESS_WIDTH = 3.0, 0.9  # a Moffat profile; its FWHM over that from the moments
+
+
+@dataclass(frozen=True)
+class Found:
+    """The stars of an image, and what the final fit can use of the way to them."""
+
+    stars: Stars
+    trial: Solution | None = None
+    surroundings: Surroundings | None = None
+
+
+def search(
+    image: ImageSource | Exposure,
+    *,
+    positions: StarListSource | None = None,
+    position_columns: tuple[str, str] | None = None,
+    origin: int | None = None,
+    coordinates: CoordinateSpec = None,
+    crowded: bool | None = None,
+    linear: bool = False,
+    **options: Any,
+) -> Found:
+    """Do the work of `find_stars`. For a `linear` fit, stars that swell with flux are flagged."""
+    choices = Choices(**{name: options.pop(name) for name in vars(Choices()) if name in options})
+    if positions is None and (coordinates or position_columns or origin is not None):
+        raise ValueError(
+            "coordinates, position_columns and origin describe a list of stars: "
+            "give positions= (--positions) too"
+        )
+    with one_blas_thread():
+        scene, listed = Scene(image, **options), None
+        if positions is not None:
+            wcs = scene.exposure.wcs
+            table = read_star_list(positions, wcs, columns=position_columns, origin=origin)
+            listed = StarList.of(table, coordinates)
+        meta = frame_record(scene)
+        candidates = Candidates(scene, listed, choices)
+        trial, surroundings = _alternate(candidates, meta)
+        if linear:
+            candidates.table["flags"][candidates.table["swollen"]] |= StarFlag.NONLINEAR
+        return Found(_final_stars(candidates, meta, crowded is False), trial, surroundings)
+
+
+def _alternate(
+    candidates: Candidates, meta: dict[str, Any]
+) -> tuple[Solution | None, Surroundings | None]:
+    """Fit the scene, choose stars, fit the PSF to their stamps, and its wings to the residual."""
+    scene, detections = candidates.scene, candidates.detections
+    if not usable(candidates.table["flags"]).any():
+        return None, None
+    scene.use_psf(_guess(candidates))
+    scene.fit_sky(positions_of(detections), np.array(detections["aperture_flux"]).clip(1))
+    if candidates.choices.select:
+        flag_blends(candidates)
+
+    surroundings, solution = None, None
+    for turn in range(_MAX_PASSES):
+        trial, solution, neighbours = _trial_psf(candidates, meta)
+        used = fit_wings(trial, surroundings)
+        scene.use_psf(trial.replace(wings=used))
+        if not turn:
+            scene.forget_sources()
+        scene.search()
+        before = np.count_nonzero(usable(candidates.table["flags"]))
+        reselect(candidates, trial)
+        candidates.drop_failed_additions()
+        stars = usable(candidates.table["flags"])
+        surroundings = Surroundings.of(scene, candidates.xy[stars])
+        settled = _total(fit_wings(trial, surroundings)) / _total(used) - 1
+        is_crowded = neighbours > _CROWDED_SHARE * 4**turn or stars.sum() > 2 * before
+        if abs(settled) < _WINGS_TOLERANCE and not is_crowded:
+            break
+    return solution, surroundings
+
+
+def _total(wings: Wings) -> float:
+    return float(np.median(wings.total_grid[..., 0]))
+
+
+def _guess(candidates: Candidates) -> PSFField:
+    """A Moffat PSF with the stars' size and elongation."""
+    stars = candidates.table[usable(candidates.table["flags"])]
+    e1, e2 = (np.clip(np.median(stars[name]), -0.6, 0.6) for name in ("e1", "e2"))
+    fwhm = max(_GUESS_WIDTH * candidates.size, 1.2)
+    factor = 2 if fwhm < 3 else 1
+    half = max(int(3 * fwhm), 6) * factor
+    y, x = np.mgrid[-half : half + 1, -half : half + 1] / (factor * fwhm)
+    squares = ((1 - e1) * x**2 + (1 + e1) * y**2 - 2 * e2 * x * y) / (1 - e1**2 - e2**2)
+    image = (1 + 4 * (2 ** (1 / _GUESS_BETA) - 1) * squares) ** -_GUESS_BETA
+    return PSFField(image[None] * factor**2 / image.sum(), WeightMap.constant(np.ones(1)), factor)
+
+
+def _trial_psf(candidates: Candidates, meta: dict[str, Any]) -> tuple[PSFField, Solution, float]:
+    """A quick fit to the best stars; and the share of a typical one's light in its neighbours."""
+    table, size = candidates.table, candidates.stamp_size
+    rows = np.flatnonzero(usable(table["flags"]))
+    count = int(np.clip(_TRIAL_PIXELS // size**2, *_TRIAL_STARS))
+    flux = np.array(table["aperture_flux"])
+    rows = rows[_spread_out(candidates.xy[rows], flux[rows], count)]
+    stamps = candidates.scene.stamps(candidates.xy[rows], size)
+    stars = candidates.stars(rows, stamps, {"regions": meta.get("regions")})
+    bright = flux[rows] >= np.quantile(flux[rows], 0.75)
+    shares = stamps.neighbours.sum((1, 2)) / (flux[rows] * candidates.scene.scale)
+    return *fit_psf_alone(_TRIAL, stars), float(np.median(shares[bright]))
+
+
+def _spread_out(xy: np.ndarray, flux: np.ndarray, count: int) -> np.ndarray:
+    """The rows of `count` bright stars, taken in turn from each part of the frame."""
+    column, row = (_TRIAL_CELLS * (xy - xy.min(0)) / (np.ptp(xy, axis=0) + 1)).astype(int).T
+    cell = row * _TRIAL_CELLS + column
+    order = np.lexsort((-flux, cell))
+    rank = np.arange(len(order)) - np.searchsorted(cell[order], cell[order])
+    return np.sort(order[np.lexsort((-flux[order], rank))[:count]])
+
+
+def _final_stars(candidates: Candidates, meta: dict[str, Any], mask_neighbours: bool) -> Stars:
+    """Every candidate with its stamp, and the record of what was decided."""
+    scene, size, name = candidates.scene, candidates.stamp_size, meta["source"]
+    notes = [
+        *scene.notes(),
+        *candidates.notes,
+        f"The stars' Gaussian-equivalent FWHM is {candidates.size:.2f} pixels, stamps are "
+        f"{size}x{size}, and stars need a signal-to-noise ratio of {candidates.threshold:.3g}.",
+    ]
+    for note in notes:
+        logger.info("%s: %s", name, note)
+    doubts = []
+    if candidates.choices.select:
+        doubts = selection_doubts(candidates.table, candidates.size, listed=bool(candidates.listed))
+    for doubt in doubts:
+        warnings.warn(f"{name}: {doubt}", RCAWarning, stacklevel=4)
+    meta |= {"gain": scene.gain, "fwhm": candidates.size, "threshold": candidates.threshold}
+    meta |= {"stamp_size": size, "notes": [*scene.exposure.notes, *notes], "doubts": doubts}
+    stamps = scene.stamps(candidates.xy, size)
+    if mask_neighbours:
+        outshone = stamps.neighbours > np.maximum(stamps.error, stamps.data)
+        stamps = replace(stamps, mask=stamps.mask | outshone)
+    return candidates.stars(np.arange(len(candidates.table)), stamps, meta)
+
+
+def find_stars(
+    image: ImageSource | Exposure,
+    *,
+    positions: StarListSource | None = None,
+    position_columns: tuple[str, str] | None = None,
+    origin: int | None = None,
+    coordinates: CoordinateSpec = None,
+    fwhm: float | None = None,
+    threshold: float | None = None,
+    stamp_size: int | None = None,
+    max_stars: int | None = None,
+    select: bool = True,
+    **reading: Any,
+) -> Stars:
+    """Find the stars of an image, and cut their stamps.
+
+    Parameters
+    ----------
+    image : path, HDU, `~astropy.nddata.NDData` or 2-D array
+        The image, in any flux unit, with or without its sky.
+    positions : path, `~astropy.table.Table`, `~astropy.coordinates.SkyCoord` or array, optional
+        Your own stars, in sky or 0-based pixel coordinates, good to about one FWHM. The result
+        has one row for each, in the same order, and a warning counts any that are flagged.
+    position_columns : (str, str), optional
+        The list's position columns, if they do not have usual names.
+    origin : {0, 1}, optional
+        The number of the first pixel in the list, if it is not what its format implies.
+    coordinates : str, list of str or dict, optional
+        What the PSF depends on besides position: columns of `positions`, or a mapping from a name
+        such as ``"colour"`` to a column's name or to one value a star.
+    fwhm : float, optional
+        The rough FWHM of the stars in pixels. By default it is measured.
+    threshold : float, optional
+        The lowest signal-to-noise ratio of a star. By default 20, or down to 10 where stars are
+        few, and 5 for listed stars.
+    stamp_size : int, optional
+        The side of a stamp in pixels. By default eight times the stars' size (four if all
+        are faint), and at least 25.
+    max_stars : int, optional
+        Raise the threshold so as to use no more stars than this. By default 5000, or every
+        listed star.
+    select : bool, optional
+        If False, no source is rejected for its size, shape or neighbours.
+    **reading
+        How to read the image: ``hdu``, ``error``, ``mask``, ``gain``, ``saturation`` and the
+        other options in :doc:`/inputs`.
+
+    Returns
+    -------
+    Stars
+        Every candidate, with `StarFlag` bits on those that are not clean stars. The sky and
+        the neighbours are subtracted. ``columns`` has ``peak`` and ``aperture_flux`` in
+        the image's unit, ``size`` (the FWHM in pixels of the Gaussian with the same windowed
+        moments), ``e1`` and ``e2``. ``meta["notes"]`` says what was decided.
+
+    Examples
+    --------
+    >>> import rca_astro as rca
+    >>> stars = rca.find_stars("exposure.fits")
+    >>> stars.stamps.shape[1:]
+    (25, 25)
+    >>> clean = stars[stars.flags == 0]
+    """
+    stars = search(
+        image, positions=positions, position_columns=position_columns, origin=origin,
+        coordinates=coordinates, fwhm=fwhm, threshold=threshold, stamp_size=stamp_size,
+        max_stars=max_stars, select=select, linear=True, **reading,
+    ).stars  # fmt: skip
+    log_star_count(stars.flags, stars.meta["source"], positions is not None)
+    return stars

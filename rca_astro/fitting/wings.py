@@ -1,0 +1,84 @@
+"""The one fitter of the wings: from a scene's brightest stars, or else from the PSF image's rim."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..messages import get_logger
+from ..model.field import PSFField
+from ..model.wings import Wings
+from ..model.wings.assembly import assemble
+from ..model.wings.falloff import Falloff
+from ..model.wings.rings import Core, Rings
+from ..scene.flaws import PixelFlag
+from ..scene.planes import cut
+from ..scene.scene import Scene
+from .ring_means import ring_means
+from .spikes import find_spikes
+
+logger = get_logger(__name__)
+
+_MAX_STARS, _MAX_SATURATED = 64, 24  # the brightest hold nearly all that stars show of the wings
+_SAME_SOURCE = 0.5  # in FWHM: a source of the scene this near a chosen star is that star
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What a scene shows about its brightest stars, kept so that the image itself can be let go."""
+
+    rings: Rings
+    spikes: np.ndarray  # as in `Wings`
+    window: float  # sigma in pixels of a Gaussian that holds the stars' cores
+    core_light: float  # what the scene's PSF has in it: the unit of flux in `rings`
+
+    @classmethod
+    def of(cls, scene: Scene, stars: np.ndarray) -> Surroundings | None:
+        """About the brightest of the (n, 2) `stars`, and about saturated sources."""
+        xy, flux = scene.found["points"][:, :2], scene.found["flux"]
+        saturated = (cut(scene.flaws.bits, xy, 3) & PixelFlag.SATURATED).any((1, 2)) & (flux > 0)
+        distance, rows = KDTree(xy).query(stars)
+        rows = np.unique(rows[distance < _SAME_SOURCE * scene.settings.fwhm])
+        # The scene lists its sources from the brightest down.
+        rows = rows[~saturated[rows] & (flux[rows] > 0)][:_MAX_STARS]
+        if not len(rows):
+            return None
+        rows = np.r_[np.flatnonzero(saturated)[:_MAX_SATURATED], rows]
+        core = Core(scene.painter.field)
+        rings = ring_means(scene, core, rows, saturated[rows])
+        spikes = find_spikes(scene, rows, core.sigma)
+        return cls(rings, spikes, core.sigma, core.light_in_window(core.sigma))
+
+
+def fit_wings(field: PSFField, seen: Surroundings | None) -> Wings:
+    """The wings of `field`: fitted to what was `seen` of its image, or else extrapolated."""
+    return _fitted(field, seen)[0]
+
+
+def _fitted(field: PSFField, seen: Surroundings | None) -> tuple[Wings, int]:
+    core = Core(field)
+    if seen is None:
+        return assemble(Falloff(core)), 0
+    falloff = Falloff(core, seen.rings.scaled(core.light_in_window(seen.window) / seen.core_light))
+    return assemble(falloff, seen.spikes), int(falloff.kept.sum())
+
+
+def add_wings(field: PSFField, seen: Surroundings | None = None) -> PSFField:
+    """`field` with the wings of `fit_wings`, and the record of them."""
+    wings, n_stars = _fitted(field, seen)
+    total, error = wings.total(*wings.extent.mean(0))
+    meta = field.meta
+    meta["wings"] = {
+        "measured_radius": wings.measured_radius,
+        "n_stars": n_stars,
+        "beyond": float(1 - 1 / total),
+        "beyond_error": float(error / total**2),
+        "n_spikes": len(wings.spikes),
+        "note": wings.note,
+    }
+    origin = meta.setdefault("stars", {})
+    origin["notes"] = [*origin.get("notes", []), wings.note]
+    logger.info("%s: %s", origin.get("source", "The input"), wings.note)
+    return field.replace(wings=wings, meta=meta)

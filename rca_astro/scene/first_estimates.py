@@ -1,0 +1,93 @@
+"""The sky and its noise before any source is known, from the lower quantiles of a mesh of cells."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from ..io.exposure import Exposure
+from .noise import Noise
+from .planes import cell_quantiles, enlarge
+
+_CELL = 64  # pixels a side: a star fills little of one
+_MAX_SAMPLES = 2_000_000  # a larger image is sampled, since the sky's error is negligible by then
+_ONE_SIGMA_BELOW = 0.159  # the share of a Gaussian. Sources hardly move this quantile.
+_MIN_LOCAL_NOISE = 0.1  # of the typical noise: a flat patch must not get all the weight
+_NOISE_FLOOR = 1e-5  # of the brightest pixels: lets an image with no noise through
+_MIN_VARIANCE = 1e-3  # of the first estimate, which takes clouds and crowds for noise
+_PHOTONS_SHOW, _PHOTONS_COUNT = 10, 2  # in sky sigmas: in a noise map, and enough to be taken out
+_MIN_PHOTON_SHARE = 0.05  # of the sky's variance: less on bright pixels means a map without photons
+
+
+def level_and_scale(exposure: Exposure) -> tuple[float, float, float]:
+    """The image's median, its typical noise, and the least noise that any part may have."""
+    data, mask = exposure.data, exposure.mask
+    step = (mask.size - np.count_nonzero(mask)) // 100_000 | 1
+    sample = data.ravel()[::step][~mask.ravel()[::step]]
+    sample = sample if len(sample) else data[~mask]
+    level = float(np.median(sample))
+    # The tenth brightest pixel, so that no few hot ones can set the floor.
+    brightest = np.sort(data[np.argsort(data.max(1))[-10:]], None)[-10:][0]
+    floor = _NOISE_FLOOR * (float(brightest) - level)
+    distance = abs(sample - level)
+    if np.mean(distance == 0) > 0.5 and distance.any():  # whole counts, and a sky of under one
+        floor = max(floor, min(0.5 * float(distance[distance > 0].min()), 5e3 * floor))
+    return level, max(float(np.percentile(distance, 68)), floor) or float(np.ptp(data)), floor
+
+
+def _mesh(image: np.ndarray, mask: np.ndarray, share: float) -> np.ndarray:
+    """A quantile of the unmasked pixels in each cell."""
+    # An odd stride, so that patterns of period two are sampled evenly.
+    stride = min(int(np.sqrt(image.size / _MAX_SAMPLES) + 1) | 1, 5, min(image.shape) // 16 | 1)
+    every = np.s_[stride // 2 :: stride, stride // 2 :: stride]
+    sample = np.where(mask[every], np.nan, image[every])
+    return np.nan_to_num(cell_quantiles(sample, _CELL // stride, [share])[0])
+
+
+def first_sky(data: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The cells' medians, without the odd ones, and with their gradients kept out to the edges."""
+    padded = np.pad(_mesh(data, mask, 0.5), 2, "reflect", reflect_type="odd")
+    return enlarge(ndimage.median_filter(padded, 3), data.shape, margin=2)
+
+
+def first_noise(exposure: Exposure, light: np.ndarray, scale: float, floor: float) -> Noise:
+    """The noise of an exposure whose pixels hold `light` above the sky, in units of `scale`."""
+    mask, gain = exposure.mask, exposure.gain and exposure.gain * scale
+    least: np.ndarray | float
+    if exposure.error is not None:
+        error = (exposure.error / scale).astype(np.float32, copy=False)
+        least, implied = _without_photons(error, light, mask)
+        variance, gain = least.copy(), implied or gain
+    else:
+        sigma = ndimage.median_filter(-_mesh(light, mask, _ONE_SIGMA_BELOW), 3, mode="mirror")
+        sigma = sigma.clip(max(floor / scale, _MIN_LOCAL_NOISE * float(np.median(sigma)), 1e-3))
+        variance = enlarge(sigma**2, light.shape)
+        least = float(sigma.min() ** 2) * (1 if _is_flat(exposure) else _MIN_VARIANCE)
+    source = "given" if exposure.gain_is_given else "header"
+    return Noise(variance, least, 1 / gain if gain else 0.0, exposure.exposure_map, source)
+
+
+def _is_flat(exposure: Exposure) -> bool:
+    """Whether most pixels equal their neighbours, as in a sky of zeros. They show no noise."""
+    rows = slice(None, None, max(len(exposure.data) // 64, 1))
+    good = ~exposure.mask[rows, 1:]
+    return bool(np.sum((np.diff(exposure.data[rows]) == 0) & good) >= 0.5 * good.sum())
+
+
+def _without_photons(
+    error: np.ndarray, light: np.ndarray, mask: np.ndarray
+) -> tuple[np.ndarray, float | None]:
+    """The variance of a noise map without the sources' photons, and the gain that those imply.
+
+    Weights made from the noisy pixels themselves would bias the fit towards low pixels.
+    """
+    variance, smooth = error**2, first_sky(error, mask)
+    lit = light > _PHOTONS_COUNT * smooth
+    light, level = light[lit], smooth[lit]
+    bright = ~mask[lit] & (light > _PHOTONS_SHOW * level)
+    extra = (variance[lit] - level**2)[bright]
+    if len(extra) < 10 or np.median(extra / level[bright] ** 2) < _MIN_PHOTON_SHARE:
+        return variance, None
+    slope = np.median(extra / light[bright])
+    variance[lit] = np.maximum(variance[lit] - slope * light, np.minimum(variance[lit], level**2))
+    return variance, float(1 / slope)

@@ -1,0 +1,392 @@
+"""`Scene`: an exposure, and the one model of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from ..io.exposure import Exposure, read_exposure
+from ..io.inputs import ImageSource
+from ..model.field import PSFField
+from ..numerics.parallel import threads
+from ..progress import progress
+from .detection import close_pairs
+from .drawing import Painter
+from .first_estimates import first_noise, first_sky, level_and_scale
+from .flaws import Flaws, PixelFlag
+from .noise import USUAL_PSF_ERROR, NoiseSample, variance
+from .patch import Patch, Settings
+from .planes import Plane, cut, nearest_pixel, values_at
+from .residuals import noise_sample
+from .search import Search
+from .sky import Sky
+from .tiles import Tile, tiles
+
+__all__ = ["Scene"]
+
+Columns = dict[str, np.ndarray]
+
+DETECTION_SNR = 5.0  # noise alone passes it in about one pixel of three million
+_TILES_AT_ONCE = 3  # a crowded one takes some hundreds of megabytes
+_TILE_MARGIN = 12  # in FWHM: by then a star's pull on its neighbours and on the sky has died away
+_TILE_OVERLAP = 0.25  # in FWHM: a source this near a tile's edge goes to the tile that has it best
+_GUESS_ERROR = np.array([0.3, 0.5, 1.0, 1.0, 1.0])  # `Noise.psf_error` of a PSF that is a guess
+_OWN_RADIUS = 1.0  # in FWHM: closer companions stay in a star's stamp, where they show it a double
+_MIN_NEIGHBOUR_ERROR = 0.05  # of a neighbour's light: its flux and place are not exact either
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """(n, size, size) pixels about some places, in the image's unit.
+
+    Attributes
+    ----------
+    data : the image, less the sky and every source but that of the place.
+    error : its sigma, without that source's own photons.
+    mask : True where a pixel is flawed or beyond the image.
+    neighbours : the light that was subtracted.
+    """
+
+    data: np.ndarray
+    error: np.ndarray
+    mask: np.ndarray
+    neighbours: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """What the fit of a tile leaves: its own part of each map, and its sources."""
+
+    maps: list[np.ndarray]
+    sky: Sky
+    sources: Columns
+    result: Any
+
+
+class Scene:
+    """An image taken apart into its sky, its sources, its flaws and its noise.
+
+    `fit_image` cuts its stars from a scene, and `measure` makes its catalogue from one. See
+    :doc:`/scene`.
+
+    Parameters
+    ----------
+    image : path, HDU, `~astropy.nddata.NDData`, 2-D array or Exposure
+        The image, with its sky.
+    field : PSFField, optional
+        The PSF. Without one, the scene has only first estimates of the sky and the noise.
+    **reading
+        As for `read_exposure`: ``hdu``, ``error``, ``mask``, ``gain``, ``saturation`` and the rest.
+
+    Examples
+    --------
+    >>> import rca_astro as rca
+    >>> scene = rca.Scene("exposure.fits", rca.PSFField.read("psf.fits"))
+    >>> scene.fit()
+    >>> scene.sources.colnames
+    ['x', 'y', 'flux']
+    >>> scene.residual().shape == scene.sky().shape == scene.render().shape
+    True
+    """
+
+    def __init__(
+        self, image: ImageSource | Exposure, field: PSFField | None = None, **reading: Any
+    ) -> None:
+        self.exposure = exposure = read_exposure(image, **reading)
+        self.shape = exposure.data.shape
+        # The maps are (image - level) / scale, so that single precision serves for any flux unit.
+        self.level, self.scale, floor = level_and_scale(exposure)
+        self.data = ((exposure.data - self.level) / self.scale).astype(np.float32, copy=False)
+        self.sky_level = first_sky(self.data, exposure.mask)
+        self.noise = first_noise(exposure, self.data - self.sky_level, self.scale, floor)
+        self.flaws = Flaws.of(exposure)
+        self._header_gain = self.noise.inverse_gain
+        self._skies: dict[tuple[int, ...], Sky] = {}  # of each tile
+        self._painter: Painter | None = None
+        self._light: np.ndarray | None = None
+        self._set_sources(np.empty((0, 2)), np.empty(0))
+        if field is not None:
+            self.use_psf(field)
+
+    def __repr__(self) -> str:
+        return f"<Scene of {self.exposure.name}: {len(self.found['flux'])} sources>"
+
+    # The PSF and the sources
+
+    @property
+    def painter(self) -> Painter:
+        """What draws the scene's stars."""
+        if self._painter is None:
+            raise ValueError("this scene has no PSF: make it with a field, or call use_psf")
+        return self._painter
+
+    def use_psf(self, field: PSFField, fit_size: int | None = None, fixed: bool = False) -> None:
+        """Take another PSF. The sky and the sources stay, as the start of the next fit.
+
+        Parameters
+        ----------
+        field : PSFField
+        fit_size : int, optional
+            As for `measure`.
+        fixed : bool, optional
+            Whether listed sources keep their positions.
+        """
+        self._painter = Painter(field, self.scale)
+        fwhm = float(field.fwhm(self.shape[1] / 2, self.shape[0] / 2))
+        self.settings = Settings.of(fwhm, fit_size, fixed)
+        floor = field.meta.get("solver", {}).get("accuracy_floor", 0.0)
+        self.noise.psf_error = np.maximum(USUAL_PSF_ERROR, floor)
+        self.flaws.bits &= ~np.uint8(PixelFlag.SHARP)  # they were judged by the last PSF
+        self.found["points"] = self.painter.points(self.found["points"][:, :2])
+        self._light = None
+
+    def _set_sources(self, points: np.ndarray, flux: np.ndarray, listed: bool = False) -> None:
+        rows = np.arange(len(flux)) if listed else np.full(len(flux), -1)
+        self.found: Columns = {
+            "points": points,
+            "start": points[:, :2],
+            "flux": flux,
+            "listed": rows,
+        }
+        self._light = None
+
+    def use_list(self, points: ArrayLike) -> None:
+        """Start again from listed sources, which every fit then keeps.
+
+        Parameters
+        ----------
+        points : (n, 2) or (n, 2 + n_coordinates) array
+            0-based x and y, and any value for each of the field's other coordinates.
+        """
+        points = np.asarray(points, float)
+        points = self.painter.points(points) if points.shape[1] == 2 else points
+        self._set_sources(points, np.zeros(len(points)), listed=True)
+
+    # Fitting
+
+    def fit(self, threshold: float = DETECTION_SNR) -> None:
+        """Find the sources down to a signal-to-noise ratio of `threshold`, and fit all of them."""
+        self.search(threshold)
+        self.polish(threshold)
+
+    def fit_sky(self, xy: np.ndarray, flux: np.ndarray) -> None:
+        """Fit the sky and its noise among these sources, under a PSF that is only a guess."""
+        self.noise.psf_error = _GUESS_ERROR
+        self._set_sources(self.painter.points(xy), flux)
+        self._fit_tiles(Search.fit_sky, DETECTION_SNR, "Fitting the sky")
+
+    def search(self, threshold: float = DETECTION_SNR) -> None:
+        """The first half of `fit`: detect in the residual, fit roughly, and measure the noise."""
+
+        def job(search: Search) -> NoiseSample:
+            search.run()
+            return noise_sample(search.patch)
+
+        samples = self._fit_tiles(job, threshold, "Finding sources")
+        self.noise = self.noise.calibrated(NoiseSample.joined(samples), self._header_gain)
+
+    def polish(
+        self, threshold: float = DETECTION_SNR, describe: Callable[[Patch], Columns] | None = None
+    ) -> None:
+        """The second half of `fit`. What `describe` says of each source is kept with it."""
+        self._fit_tiles(Search.polish, threshold, "Photometry", describe)
+
+    def _fit_tiles(
+        self,
+        job: Callable[[Search], Any],
+        threshold: float,
+        label: str,
+        describe: Callable[[Patch], Columns] | None = None,
+    ) -> list[Any]:
+        """Run a `job` on each tile, and take up the outcome. Gives the job's own results."""
+        margin = max(round(_TILE_MARGIN * self.settings.fwhm), self.painter.size)
+        every = tiles(self.shape, margin)
+        with threads(_TILES_AT_ONCE) as mapper:
+            work = mapper(partial(self._fit_tile, job, threshold, describe), every)
+            fitted = list(progress(work, label, len(every)))
+        for tile, one in zip(every, fitted, strict=True):
+            self._skies[_key(tile)] = one.sky
+            for whole, part in zip(self._maps(self), one.maps, strict=True):
+                whole[tile.own] = part
+        self.found, self._light = self._joined([one.sources for one in fitted]), None
+        return [one.result for one in fitted]
+
+    @staticmethod
+    def _maps(model: Scene | Patch) -> list[np.ndarray]:
+        return [model.sky_level, model.noise.sky_variance, model.flaws.bits]
+
+    def _fit_tile(
+        self,
+        job: Callable[[Search], Any],
+        threshold: float,
+        describe: Callable[[Patch], Columns] | None,
+        tile: Tile,
+    ) -> _Fitted:
+        patch = self._patch(tile)
+        result = job(Search(patch, threshold, self._header_gain))
+        sources = {name: getattr(patch.sources, name).copy() for name in _SOURCE_COLUMNS}
+        sources["points"][:, :2] += tile.origin
+        sources["start"] += tile.origin
+        is_listed = sources["listed"][:, None] >= 0
+        place = np.where(is_listed, sources["start"], sources["points"][:, :2])
+        sources |= {"depth": tile.depth(place, self.shape)} | (describe(patch) if describe else {})
+        own = sources["depth"] > -_TILE_OVERLAP * self.settings.fwhm
+        maps = [whole[tile.inner].copy() for whole in self._maps(patch)]
+        return _Fitted(maps, patch.sky, {name: one[own] for name, one in sources.items()}, result)
+
+    def _patch(self, tile: Tile) -> Patch:
+        """A tile as the scene now has it. Sources beyond it give their light, but stay fixed."""
+        window, found, settings = tile.fitted, self.found, self.settings
+        data, painter = self.data[window], self.painter.at(tile.origin)
+        patch = Patch(
+            data, self.sky_level[window],
+            self._skies.get(_key(tile)) or Sky.stiffest(data.shape, settings.fwhm),
+            self.noise.part(window), self.flaws.part(window), painter, settings,
+        )  # fmt: skip
+        points, start = found["points"].copy(), found["start"] - tile.origin
+        points[:, :2] -= tile.origin
+        beyond = np.maximum(-points[:, :2], points[:, :2] + 1 - np.flip(data.shape)).max(1)
+        inside = beyond < settings.box // 2 + 0.5
+        patch.add(points[inside], found["flux"][inside], found["listed"][inside], start[inside])
+        outside = ~inside & (found["flux"] != 0)
+        painter.add_haloes([patch.light, patch.haloes], points[outside, :2], found["flux"][outside])
+        return patch
+
+    def _joined(self, parts: list[Columns]) -> Columns:
+        """The sources of all tiles, with one that two tiles have taken from the one it lies in."""
+        found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        tile = np.repeat(np.arange(len(parts)), [len(part["flux"]) for part in parts])
+        depth, listed = found.pop("depth"), found["listed"]
+        radius = 2 * _TILE_OVERLAP * self.settings.fwhm
+        outer, inner = close_pairs(found["points"][:, :2], depth, radius)
+        keep = np.where(listed >= 0, depth >= 0, True)
+        keep[outer[(tile[outer] != tile[inner]) & (listed[outer] < 0)]] = False
+        rows = np.flatnonzero(keep)
+        rows = rows[np.argsort(-found["flux"][rows], kind="stable")]
+        return {name: values[rows] for name, values in found.items()}
+
+    # Results, in the image's unit
+
+    def in_image_unit(self, values: np.ndarray) -> np.ndarray:
+        """Values of the maps times their scale; in float64 if float32 could not hold squares."""
+        return values * (np.float32 if 1e-12 < self.scale < 1e12 else np.float64)(self.scale)
+
+    @property
+    def sources(self) -> Table:
+        """The 0-based ``x`` and ``y`` of every source, and its ``flux`` in the PSF's image."""
+        x, y = self.found["points"][:, :2].T
+        return Table({"x": x, "y": y, "flux": self.found["flux"] * self.scale})
+
+    @property
+    def gain(self) -> float | None:
+        """Electrons in a unit of the image; None if the stars show no photon noise."""
+        inverse = float(self.noise.inverse_gain * self.scale)
+        return 1 / inverse if inverse else None
+
+    @property
+    def light(self) -> np.ndarray:
+        """The map of the light of all sources."""
+        if self._light is None:
+            self._light = self._draw(slice(None))
+        return self._light
+
+    def _draw(self, rows: np.ndarray | slice) -> np.ndarray:
+        plane = Plane(np.zeros(self.shape, np.float32))
+        points, flux = self.found["points"][rows], self.found["flux"][rows]
+        if flux.any():
+            self.painter.add_stars(plane, points[flux != 0], flux[flux != 0])
+        return plane.image
+
+    def render(self, rows: np.ndarray | None = None) -> np.ndarray:
+        """(ny, nx) the light of all `sources`, or of some `rows` of them, with their haloes."""
+        return self.in_image_unit(self.light if rows is None else self._draw(rows))
+
+    def sky(self) -> np.ndarray:
+        """(ny, nx) the sky."""
+        return self.in_image_unit(self.sky_level) + self.exposure.data.dtype.type(self.level)
+
+    def residual(self) -> np.ndarray:
+        """(ny, nx) the image less the sky and all sources; NaN where the image is masked."""
+        residual = self.in_image_unit(self.data - self.sky_level - self.light)
+        residual[self.exposure.mask] = np.nan
+        return residual
+
+    def stamps(self, positions: ArrayLike, size: int) -> Stamps:
+        """Cut stamps with all else removed: the sky, and every source over one FWHM away.
+
+        Parameters
+        ----------
+        positions : (n, 2) array
+            0-based x and y. The pixel that holds each is ``[size // 2, size // 2]`` of its stamp.
+        size : int
+            The side in pixels.
+
+        Returns
+        -------
+        Stamps
+            ``data``, ``error`` and ``mask``, as `Stars` takes them, and the ``neighbours``.
+        """
+        xy, noise = np.asarray(positions, float), self.noise
+        mask = cut(self.flaws.bits, xy, size, PixelFlag.MASKED) != 0
+        others = (cut(self.light, xy, size) - self._own_light(xy, size)) * ~mask
+        data = (cut(self.data, xy, size) - cut(self.sky_level, xy, size) - others) * ~mask
+        photons = noise.inverse_gain / (1 if noise.depth is None else values_at(noise.depth, xy))
+        total = variance(
+            cut(noise.sky_variance, xy, size, 1), others, np.reshape(photons, (-1, 1, 1)),
+            max(noise.psf_error[2], _MIN_NEIGHBOUR_ERROR),
+        )  # fmt: skip
+        data, error, others = map(self.in_image_unit, (data, np.sqrt(total), others))
+        return Stamps(data, error, mask, others)
+
+    def _own_light(self, xy: np.ndarray, size: int) -> np.ndarray:
+        """(n, size, size) the light of the sources that lie at each of some positions."""
+        light, points = np.zeros((len(xy), size, size), np.float32), self.found["points"]
+        if len(points):
+            radius = _OWN_RADIUS * self.settings.fwhm
+            pairs = KDTree(xy).sparse_distance_matrix(
+                KDTree(points[:, :2]), radius, output_type="ndarray"
+            )
+            place, source = pairs["i"], pairs["j"]
+            centres = nearest_pixel(xy[place])
+            own = self.painter.stamps(points[source], self.found["flux"][source], centres, size)
+            for target, stamp in zip(place, own, strict=True):
+                light[target] += stamp
+        return light
+
+    def forget_sources(self) -> None:
+        """Drop every source, so that the next search starts afresh on the same sky."""
+        self._set_sources(self.found["points"][:0], np.empty(0))
+
+    def notes(self) -> list[str]:
+        """What the scene has found of the noise, in words."""
+        exposure, notes = self.exposure, []
+        if exposure.error is None:
+            sigma = np.sqrt(np.median(self.noise.sky_variance[::16, ::16])) * self.scale
+            notes.append(f"The sky's noise is measured as {sigma:.4g}.")
+        if self.noise.gain_source == "measured" and self._header_gain:
+            stated = 1 / (self._header_gain * self.scale)
+            found = f"a gain of {self.gain:.3g}" if self.gain else "no photon noise"
+            notes.append(
+                f"The stars' residuals imply {found}, not the file's gain of {stated:.3g}."
+            )
+        elif self.gain and self.noise.gain_source == "measured":
+            notes.append(f"The stars' residuals imply a gain of {self.gain:.3g}.")
+        elif self.gain and exposure.error is not None and self.gain != exposure.gain:
+            notes.append(f"The gain that goes with the noise map is {self.gain:.4g}.")
+        elif not self.gain and self.noise.gain_source != "given":
+            notes.append("No gain is known, and the stars show no photon noise: errors have none.")
+        return notes
+
+
+_SOURCE_COLUMNS = "points", "start", "flux", "listed"
+
+
+def _key(tile: Tile) -> tuple[int, ...]:
+    return tuple(end for part in tile.fitted for end in (part.start, part.stop))

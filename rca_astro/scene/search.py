@@ -1,0 +1,283 @@
+"""`Search`: fit a patch, look at what is left, and fit again, until nothing new appears."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from ..conventions import FWHM_PER_SIGMA
+from .detection import MatchedFilter, close_pairs, distance_to, saturated_stars
+from .flaws import PixelFlag
+from .hot_pixels import hot_pixels
+from .patch import Patch
+from .planes import values_at
+from .residuals import noise_sample, study_sky
+from .shapes import Shapes, shapes
+from .sky import Sky, excess_of
+
+_MAX_ROUNDS = 12
+ROUGH, FINE = 1.0, 0.1  # tolerances of the fit, in sigmas: between rounds, and at the end
+
+# Signal-to-noise ratios, as shares of the threshold
+_PEAK_SNR = 0.9  # what is sure to show of a star in the nearest pixel
+_KEPT_SNR = 0.6  # fainter sources are not even kept as others' neighbours
+_COMPANION_SNR = 1.2  # the same within a brighter star's core
+_CROWD_EVIDENCE = 0.75  # of the usual evidence is enough in a crowd to try a companion
+
+# Distances, in FWHM
+_MIN_SEPARATION = 0.35  # a closer pair is one star
+_LISTED_RADIUS = 0.75  # light that near a listed position belongs to it
+_CORE_RADIUS = 1.3  # sources this close are fitted against each other
+_CROWD_RADIUS, _CROWD_DENSITY = 10.0, 0.08  # where, and sources in a square FWHM that make a crowd
+
+_MIN_PSF_ERROR = (
+    0.02  # of a star's light: smaller residuals are no companions, whatever is measured
+)
+#: The PSF's errors are alike in neighbouring pixels, and so add up in the matched filter: by this
+#: share of the root of the pixels that it spans.
+_COHERENCE = 0.5
+_ELONGATION_SIGMAS = 4.0  # from which a source is tried as a pair
+_UNEXPLAINED_SIGMAS = 4.0  # of filtered residual, from which the sky leaves a place alone
+_MIN_GALAXY_WIDTH = 0.05  # of the PSF's variance, along the short axis: a pair has none there
+_MIN_GALAXY_ROUNDNESS = 0.2  # that width over the elongation: a bright neighbour can feign less
+_RESTUDY_DENSITY = 3e-3  # new sources in a square FWHM, after which the sky is studied again
+_RESTUDY_VARIANCE = 0.75  # after the variance has fallen to this share, it may well fall further
+_GAIN_TOLERANCE = 0.2  # a smaller change of the gain hardly changes the weights
+_MIN_GROWTH = 0.005  # of the sources: a round that adds no more only trades one pair for another
+
+
+class Search:
+    """Completes a patch with the sources that reach a signal-to-noise ratio of `threshold`.
+
+    `header_gain` is as for `Noise.calibrated`.
+    """
+
+    def __init__(self, patch: Patch, threshold: float, header_gain: float) -> None:
+        self.patch, self.threshold, self.fwhm = patch, threshold, patch.settings.fwhm
+        self._header_gain = header_gain
+        centre = np.flip(patch.shape)[None] / 2
+        self.filter = MatchedFilter(patch.painter.centred(centre, patch.settings.box + 2)[0])
+        self._coherence = max(_COHERENCE / float(np.linalg.norm(self.filter.star)), 1)
+        self._tried = np.empty((0, 2))  # places where a source was tried in vain
+
+    def run(self) -> None:
+        """Find the sources, and fit them roughly."""
+        patch = self.patch
+        if not patch.sources.flux.any():
+            self._add_saturated()
+            self._add_obvious()
+        self._refit(with_sky=True)
+        changed = True  # so much that the sky and the noise must be looked at again
+        many = _RESTUDY_DENSITY * patch.light.image.size / self.fwhm**2
+        for _ in range(_MAX_ROUNDS):
+            before, revised = len(patch.sources), changed and self._study_noise()
+            tried = self._detect(*self._score())
+            if not tried and not revised:
+                break
+            self._refit(with_sky=revised or tried > many)
+            gained = len(patch.sources) - before
+            changed = revised or gained > many
+            if changed:  # a place may look different by now
+                self._tried = self._tried[:0]
+            elif gained <= _MIN_GROWTH * before:
+                break
+
+    def fit_sky(self) -> None:
+        """Fit the sky and its noise among sources whose PSF is only a guess, and find no more."""
+        self._smooth_sky()
+        for _ in range(3):
+            self.patch.fit(ROUGH, 1, 1)
+            if not self._study_sky():
+                break
+
+    def polish(self) -> None:
+        """Fit the sources that were found, to a small part of their errors."""
+        patch = self.patch
+        patch.wide_boxes = True
+        patch.unexplained = self._score()[0] > _UNEXPLAINED_SIGMAS
+        for _ in range(3):
+            patch.fit(FINE, 4, 10)
+            if not self._prune():
+                break
+        patch.settle(FINE, 30)
+
+    # The start
+
+    def _add_saturated(self) -> None:
+        """Saturated stars come first. Listed ones wait, or they would take unlisted ones' light."""
+        patch, reach = self.patch, 1.5 * self.patch.settings.reach
+        xy = saturated_stars(patch.saturated.image)
+        patch.sources.settled[:] = distance_to(patch.sources.xy, xy) > reach
+        xy = xy[distance_to(xy, patch.sources.xy) > reach]
+        patch.add(xy, self._first_flux(xy))
+        if not patch.sources.settled.all():
+            patch.reweigh()
+            patch.settle(ROUGH, 4)
+
+    def _first_flux(self, xy: np.ndarray) -> np.ndarray:
+        """A start for stars at `xy`, from the brightness of the middle pixel."""
+        return values_at(self.patch.residual(), xy).clip(1) / self.filter.star.max()
+
+    def _add_obvious(self) -> None:
+        """Add the sources that stand out from the first sky, whatever structure that misses."""
+        patch = self.patch
+        if patch.sky.excess is None:
+            excess = excess_of(self._score()[0], patch.good.image, self.fwhm)
+            patch.use_sky(Sky(patch.sky.spline, excess=excess))
+        self._detect(*self._score())
+        if (waiting := np.flatnonzero(patch.sources.flux == 0)).size:
+            xy = patch.sources.xy[waiting]
+            patch.update(waiting, self._first_flux(xy), xy)
+            patch.sources.settled[waiting] = False
+            patch.reweigh()
+            patch.settle(ROUGH, 3)
+        self._smooth_sky()
+        self._tried = self._tried[:0]
+
+    def _smooth_sky(self) -> None:
+        """Make the sky one of its splines, which alone a step of the fit can add to it."""
+        patch, spline = self.patch, self.patch.sky.spline
+        patch.starlight.image[...] = patch.data - spline.image(spline.fit(patch.sky_level))
+
+    # A round
+
+    def _refit(self, *, with_sky: bool) -> None:
+        if with_sky:
+            self.patch.fit(ROUGH, 1, 1)
+        self.patch.reweigh()
+        self.patch.settle(ROUGH, 2)
+        self._prune()
+
+    def _study_sky(self) -> bool:
+        """Says whether the sky or its noise has changed so much that they must be studied again."""
+        knots = self.patch.sky.spline.size
+        factor = study_sky(self.patch, self.filter.profiles)
+        looser = self.patch.sky.spline.size > 3 * knots
+        return looser or not _RESTUDY_VARIANCE < factor < _RESTUDY_VARIANCE**-4
+
+    def _study_noise(self) -> bool:
+        """Likewise, after measuring the gain and the PSF's error too."""
+        patch = self.patch
+        for _ in range(3):  # the leverage is right only under weights that have the right gain
+            before = patch.noise.inverse_gain
+            patch.noise = patch.noise.calibrated(noise_sample(patch), self._header_gain)
+            patch.reweigh()
+            if abs(patch.noise.inverse_gain - before) <= _GAIN_TOLERANCE * before:
+                break
+        return self._study_sky()
+
+    def _score(self) -> tuple[np.ndarray, np.ndarray]:
+        """Mask the residual's hot pixels, and give its maps from the matched filter."""
+        patch = self.patch
+        residual, weight = patch.residual(), patch.precision(None, self._coherence, _MIN_PSF_ERROR)
+        hot = hot_pixels(patch, residual, weight)
+        patch.flaws.bits.ravel()[hot] |= np.uint8(PixelFlag.SHARP)
+        patch.good.flat[hot], weight.ravel()[hot] = False, 0
+        score, error = self.filter(residual, weight)
+        return score / np.float32(patch.sky.response**0.5), error
+
+    def _crowded(self, xy: np.ndarray) -> np.ndarray:
+        """Places where sources are so dense that a blend is likelier than noise or a galaxy."""
+        tree = KDTree(self.patch.sources.xy)
+        others = tree.query_ball_point(xy, _CROWD_RADIUS * self.fwhm, return_length=True) - 1
+        return others > _CROWD_DENSITY * np.pi * _CROWD_RADIUS**2
+
+    def _detect(self, score: np.ndarray, error: np.ndarray) -> int:
+        """Add the sources that the maps of the matched filter show, and give their number."""
+        patch, sources, fwhm = self.patch, self.patch.sources, self.fwhm
+        patch.unexplained = score > _UNEXPLAINED_SIGMAS  # the sky must leave this light alone
+        found = shapes(patch)
+        galaxies, pairs = self._galaxies_and_pairs(found)
+        xy = self._peaks(score)
+        # Light this near a source is its own misfit, or will go to the companion that it gets.
+        for others, radius in (
+            (np.r_[self._tried, sources.xy], 0.5),
+            (sources.xy[sources.listed >= 0], 1.0),
+            (sources.xy[pairs], _CORE_RADIUS),
+            (sources.xy[galaxies], 2.0),
+        ):
+            xy = xy[distance_to(xy, others) > radius * fwhm]
+        flux = values_at(score, xy) * values_at(error, xy)
+        self._tried = np.r_[self._tried, xy, sources.xy[pairs]]
+        companions = self._split(np.flatnonzero(pairs), found, score)
+        patch.add(np.r_[xy, companions[:, :2]], np.r_[flux, companions[:, 2]])
+        return len(xy) + len(companions)
+
+    def _peaks(self, score: np.ndarray) -> np.ndarray:
+        """(n, 2) the peaks that may be sources."""
+        least = _PEAK_SNR * self.threshold
+        xy = self.filter.peaks(score, _CROWD_EVIDENCE * least)
+        # In a crowd, the fit of its neighbours has taken up some of a source's signal.
+        hidden = self._crowded(xy) & (distance_to(xy, self.patch.sources.xy) < 1.5 * self.fwhm)
+        xy = xy[hidden | (values_at(score, xy) > least)]
+        return xy[~values_at(self.patch.saturated.image, xy)]
+
+    def _galaxies_and_pairs(self, found: Shapes) -> tuple[np.ndarray, np.ndarray]:
+        """The sources that are wide in both directions, and those that are in only one."""
+        sources, crowded = self.patch.sources, self._crowded(self.patch.sources.xy)
+        galaxies = found.narrowest > np.maximum(3 * found.error, _MIN_GALAXY_WIDTH)
+        galaxies &= (found.narrowest > _MIN_GALAXY_ROUNDNESS * abs(found.stretch)) & ~crowded
+        least = _ELONGATION_SIGMAS * np.where(crowded, _CROWD_EVIDENCE, 1)
+        pairs = (abs(found.stretch) > least * found.stretch_error) & ~galaxies
+        pairs &= (found.narrowest > -3 * found.error) & (found.size > 0)
+        pairs &= (sources.listed < 0) & (sources.box <= self.patch.settings.wide_box)
+        pairs &= distance_to(sources.xy, self._tried) > _MIN_SEPARATION * self.fwhm
+        # Of two close sources that both look elongated, the brighter one goes first.
+        rows = np.flatnonzero(pairs)
+        pairs[rows[close_pairs(sources.xy[rows], sources.flux[rows], 1.5 * self.fwhm)[0]]] = False
+        return galaxies, pairs
+
+    def _split(self, rows: np.ndarray, found: Shapes, score: np.ndarray) -> np.ndarray:
+        """Make two of each of some elongated sources. Gives the (n, 3) new x, y and flux.
+
+        A companion with a share q of the light, d away, adds q (1 - q) d^2 to the moment along d.
+        """
+        sources, fwhm = self.patch.sources, self.fwhm
+        xy, flux, stretch = sources.xy[rows], sources.flux[rows], found.stretch[rows]
+        moment = 2 * abs(stretch) * (fwhm / FWHM_PER_SIGMA) ** 2
+        angle = np.angle(stretch) / 2
+        axis = np.c_[np.cos(angle), np.sin(angle)]
+        ahead, behind = (
+            ndimage.map_coordinates(score, (xy + side * axis).T[::-1], order=1, mode="nearest")
+            for side in (0.9 * fwhm, -0.9 * fwhm)
+        )
+        axis[behind > ahead] *= -1
+        distance = np.clip(np.sqrt(moment / 0.2), 0.65 * fwhm, fwhm)
+        share = 0.5 - np.sqrt(0.25 - np.minimum(moment / distance**2, 0.24))
+        self.patch.update(rows, flux * (1 - share), xy - (share * distance)[:, None] * axis)
+        return np.c_[xy + ((1 - share) * distance)[:, None] * axis, flux * share]
+
+    def _prune(self) -> int:
+        """Remove the detected sources that have faded or met another, and give their number."""
+        patch, sources, fwhm = self.patch, self.patch.sources, self.fwhm
+        snr, listed = sources.flux / patch.errors(4)[:, 0], sources.listed >= 0
+        rank = np.where(listed, np.inf, sources.flux)
+        weak, strong = close_pairs(sources.xy, rank, _CORE_RADIUS * fwhm)
+        distance = np.hypot(*(sources.xy[weak] - sources.xy[strong]).T) / fwhm
+        merged = distance < np.where(listed[strong], _LISTED_RADIUS, _MIN_SEPARATION)
+        # Two faint halves may make one good star: the stronger is judged once it is alone.
+        merged |= (snr[strong] < self.threshold) & ~listed[strong] & (distance < 0.8)
+        # Outside a crowd, a doubtful companion adds more noise to a flux than it takes bias away.
+        least = np.where(self._crowded(sources.xy[weak]), _KEPT_SNR, _COMPANION_SNR)
+        merged = (merged | (snr[weak] < least * self.threshold)) & ~listed[weak]
+        gone = (snr < _KEPT_SNR * self.threshold) & ~listed
+        gone[strong[merged]] = False
+        gone[weak[merged]] = True
+        heirs = merged & ~gone[strong] & ~listed[strong]
+        self._merge(weak[heirs], strong[heirs])
+        sources.settled[distance_to(sources.xy, sources.xy[gone]) < 2 * fwhm] = False
+        patch.remove(gone)
+        if gone.any():
+            patch.settle(ROUGH, 1)
+        return int(gone.sum())
+
+    def _merge(self, weak: np.ndarray, strong: np.ndarray) -> None:
+        """Give the `strong` source of each pair the pair's common flux and centre."""
+        sources = self.patch.sources
+        weak, first = np.unique(weak, return_index=True)
+        flux, moment = sources.flux.copy(), sources.flux[:, None] * sources.xy
+        np.add.at(flux, strong[first], sources.flux[weak])
+        np.add.at(moment, strong[first], moment[weak])
+        strong = np.unique(strong[first])
+        self.patch.update(strong, flux[strong], moment[strong] / flux[strong, None])

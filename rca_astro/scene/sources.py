@@ -1,0 +1,190 @@
+"""The sources of a fit, and the image of their light, which follows them as they change."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..numerics.parallel import blocks
+from .drawing import Painter
+from .planes import Plane, nearest_pixel
+from .stamps import SLOPES, draw
+
+_MAX_BOX_OFFSET = 0.8  # pixels. A box follows its star late, so that it never goes to and fro.
+_MIN_HALO_CHANGE = 0.2  # in sigmas of a pixel, at the halo's brightest: less is not drawn again
+_MAX_PSF_OFFSET = 1.0  # pixels, over which the PSF does not change
+_SPARE_CAPACITY = (
+    3  # times the sources: memory that is never written costs nothing, and a copy costs much
+)
+
+
+@dataclass
+class Sources:
+    """Arrays with one entry a source. They are large, so they grow and shrink in place."""
+
+    points: np.ndarray  # x, y and the field's other coordinates
+    start: np.ndarray  # x and y as listed or detected
+    flux: np.ndarray
+    listed: np.ndarray  # the row in the list, or -1 for a detected source
+    centres: np.ndarray  # the middle pixel of its stamp and its box
+    box: np.ndarray
+    psfs: np.ndarray
+    drawn_for: np.ndarray  # the x, y and flux that `psfs` belong to
+    stamps: np.ndarray  # of unit flux
+    slopes: np.ndarray  # of the stamp's middle, in x and y
+    halo: np.ndarray  # the x, y and flux that the halo is drawn with
+    damping: np.ndarray
+    last_move: np.ndarray
+    settled: np.ndarray
+
+    @property
+    def xy(self) -> np.ndarray:
+        """(n, 2) positions."""
+        return self.points[:, :2]
+
+    def __len__(self) -> int:
+        return len(self.flux)
+
+    def extend(self, count: int, **values: np.ndarray | int) -> None:
+        """Append so many sources, with zeros for any array that `values` does not name."""
+        first = len(self)
+        for name, old in vars(self).items():
+            room = old if old.base is None else old.base
+            if len(room) < first + count:
+                room = np.empty((_SPARE_CAPACITY * (first + count), *old.shape[1:]), old.dtype)
+                room[:first] = old
+            room[first : first + count] = values.get(name, 0)
+            setattr(self, name, room[: first + count])
+
+    def drop(self, gone: np.ndarray) -> None:
+        """Remove the sources that are marked. The last ones take their places."""
+        count = np.count_nonzero(~gone)
+        holes, last = np.flatnonzero(gone[:count]), count + np.flatnonzero(~gone[count:])
+        for name, values in vars(self).items():
+            values[holes] = values[last]
+            setattr(self, name, values[:count])
+
+
+class Starlight:
+    """Sources and their `light` in an image of a `shape`. Boxes have a side of `box` at first."""
+
+    def __init__(self, shape: tuple[int, ...], painter: Painter, box: int, wide_box: int) -> None:
+        self.shape, self.painter, self._box = shape, painter, box
+        self.size = max(painter.size, wide_box)  # of a stamp
+        self.light = Plane(np.zeros(shape, np.float32))
+        self.haloes = Plane(np.zeros(shape, np.float32))  # their part of that light
+        self.sources = Sources(
+            points=np.empty((0, 2 + len(painter.field.coordinates))),
+            start=np.empty((0, 2)),
+            flux=np.empty(0),
+            listed=np.empty(0, int),
+            centres=np.empty((0, 2), np.intp),
+            box=np.empty(0, int),
+            psfs=np.empty((0, *painter.fine_shape), np.float32),
+            drawn_for=np.empty((0, 3)),
+            stamps=np.empty((0, self.size, self.size), np.float32),
+            slopes=np.empty((0, 2, wide_box, wide_box), np.float32),
+            halo=np.empty((0, 3)),
+            damping=np.empty(0),
+            last_move=np.empty((0, 2)),
+            settled=np.empty(0, bool),
+        )
+
+    def add(
+        self,
+        xy: np.ndarray,
+        flux: np.ndarray,
+        listed: np.ndarray | int = -1,
+        start: np.ndarray | None = None,
+    ) -> None:
+        """Add sources at positions, or at points with the field's other coordinates too."""
+        sources, first = self.sources, len(self.sources)
+        points, xy = self.painter.points(xy) if xy.shape[1] == 2 else xy, xy[:, :2]
+        sources.extend(
+            len(xy), points=points, start=xy if start is None else start, flux=flux, listed=listed,
+            centres=nearest_pixel(xy), box=self._box, drawn_for=np.c_[xy, flux],
+        )  # fmt: skip
+        self.painter.psfs(sources.points[first:], flux, out=sources.psfs[first:])
+        rows = np.arange(first, len(sources))
+        self._draw(rows, np.zeros(len(rows)))
+        sources.halo[rows, :2] = xy
+        self._paint_haloes(rows)
+
+    def remove(self, gone: np.ndarray) -> None:
+        """Take off the sources that are marked."""
+        sources, rows = self.sources, np.flatnonzero(gone)
+        if rows.size:
+            self.update(rows, np.zeros(len(rows)), sources.xy[rows])
+            sources.drop(gone)
+
+    def update(self, rows: np.ndarray, flux: np.ndarray, xy: np.ndarray) -> None:
+        """Give some sources new fluxes and positions."""
+        sources = self.sources
+        moved = (xy != sources.xy[rows]).any(1)
+        astray = moved & (abs(xy - sources.centres[rows]) > _MAX_BOX_OFFSET).any(1)
+        before = np.where(astray, 0, sources.flux[rows])
+        self._paint(rows[~moved], (flux - before)[~moved])
+        self._paint(rows[astray], -sources.flux[rows[astray]])
+        sources.centres[rows[astray]] = nearest_pixel(xy[astray])
+        sources.flux[rows], sources.xy[rows] = flux, xy
+        self._draw(rows[moved], before[moved])
+        self._paint_haloes(rows)
+
+    def refresh(self) -> None:
+        """Give a new PSF to the sources whose place or brightness has changed much."""
+        sources = self.sources
+        change = abs(np.c_[sources.xy, sources.flux] - sources.drawn_for)
+        stale = change[:, :2].max(1, initial=0) > _MAX_PSF_OFFSET
+        if (brightness := self.painter.brightness) is not None:
+            held = brightness.held(np.c_[sources.flux, sources.drawn_for[:, 2]] * self.painter.unit)
+            stale |= np.ptp(held, 1) > brightness.negligible
+        if stale.any():
+            self.redraw(np.flatnonzero(stale))
+
+    def redraw(self, rows: np.ndarray) -> None:
+        """Take the PSFs of some sources from the field again."""
+        sources, flux = self.sources, self.sources.flux[rows]
+        sources.psfs[rows] = self.painter.psfs(sources.points[rows], flux)
+        sources.drawn_for[rows] = np.c_[sources.xy[rows], flux]
+        self._draw(rows, flux)
+
+    def _draw(self, rows: np.ndarray, painted: np.ndarray) -> None:
+        """Draw some sources anew, in place of their old stamps, which have the flux `painted`."""
+        sources, factor = self.sources, self.painter.factor
+        for part in blocks(len(rows), self.painter.field.components[0].size):
+            some = rows[part]
+            psfs, offsets = sources.psfs[some], sources.xy[some] - sources.centres[some]
+            stamps, old = draw(psfs, factor, offsets, (self.size,) * 2)[:, 0], sources.stamps[some]
+            sources.stamps[some] = stamps
+            sources.slopes[some] = draw(psfs, factor, offsets, sources.slopes.shape[2:], SLOPES)
+            stamps *= sources.flux[some, None, None].astype(np.float32)
+            old *= painted[part, None, None].astype(np.float32)
+            self.light.add(sources.centres[some], np.subtract(stamps, old, out=stamps))
+
+    def _paint(self, rows: np.ndarray, flux: np.ndarray) -> None:
+        for part in blocks(len(rows), self.size**2):
+            stamps = self.sources.stamps[rows[part]]
+            stamps *= flux[part, None, None].astype(np.float32)
+            self.light.add(self.sources.centres[rows[part]], stamps)
+
+    def _paint_haloes(self, rows: np.ndarray) -> None:
+        """Haloes are large and faint, so only their change is drawn, and only where it shows."""
+        sources, painter = self.sources, self.painter
+        xy, flux, old = sources.xy[rows], sources.flux[rows], sources.halo[rows]
+        # Light that falls as r**-3 changes by 3 / r of itself for each pixel that it moves.
+        by_moving = abs(old[:, 2]) * np.minimum(
+            3 * np.hypot(*(xy - old[:, :2]).T) / painter.wings.rim, 1
+        )
+        by_flux = flux - old[:, 2]
+        moved, scaled = (
+            abs(one) * painter.rim_light > _MIN_HALO_CHANGE for one in (by_moving, by_flux)
+        )
+        new = np.c_[np.where(moved[:, None], xy, old[:, :2]), np.where(scaled, flux, old[:, 2])]
+        painter.add_haloes(
+            [self.light, self.haloes],
+            np.r_[old[moved, :2], xy[moved], new[scaled, :2]],
+            np.r_[-old[moved, 2], old[moved, 2], by_flux[scaled]],
+            np.r_[by_moving[moved], by_moving[moved], by_flux[scaled]],
+        )
+        sources.halo[rows] = new

@@ -1,0 +1,65 @@
+"""`Pixels`: an image without its sky, on which sources are measured before there is a PSF."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..scene.flaws import PixelFlag
+from ..scene.planes import binned, cut
+from ..scene.scene import Scene
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """(ny, nx) maps in units of the typical noise, so that no flux unit matters."""
+
+    data: np.ndarray  # float32; masked pixels are interpolated from those around them
+    error: np.ndarray  # sigma, without the sources' own photons
+    mask: np.ndarray
+    saturated: np.ndarray
+    inverse_gain: float
+
+    @classmethod
+    def of(cls, scene: Scene) -> Pixels:
+        """A scene's image less its sky."""
+        saturated = scene.flaws.marked(PixelFlag.SATURATED)
+        mask = scene.flaws.marked(~(PixelFlag.SATURATED | PixelFlag.BLEED))
+        data, error = _filled(scene.data - scene.sky_level, mask), np.sqrt(scene.noise.sky_variance)
+        return cls(data, error, mask, saturated, scene.noise.inverse_gain)
+
+    @classmethod
+    def of_stamps(
+        cls, data: np.ndarray, error: np.ndarray, mask: np.ndarray, gain: float | None
+    ) -> Pixels:
+        """One above another, (n, ny, nx) stamps are an image like any other."""
+        width = data.shape[-1]
+        data, error = (one.astype(np.float32).reshape(-1, width) for one in (data, error))
+        mask = mask.reshape(-1, width)
+        return cls(_filled(data, mask), error, mask, np.zeros_like(mask), 1 / gain if gain else 0.0)
+
+    def binned(self, factor: int) -> Pixels:
+        """A coarser copy, again in units of its noise. Bad pixels are taken as filled in."""
+        data = binned(self.data, factor) / np.float32(factor)
+        ny, nx = data.shape
+        error, clear = self.error[::factor, ::factor][:ny, :nx], np.zeros(data.shape, bool)
+        return Pixels(data, error, clear, clear, self.inverse_gain / factor)
+
+    def variance(self, error: np.ndarray, light: np.ndarray) -> np.ndarray:
+        """Of pixels that hold `light` above the sky."""
+        return error**2 + light.clip(0) * np.float32(self.inverse_gain)
+
+
+def _filled(data: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """`data`, changed so that masked pixels hold the mean of any good ones around them, or 0."""
+    if mask.any():
+        data[mask], good = 0, ~mask
+        beside = np.zeros_like(mask)
+        for mine, theirs in ((np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:])):
+            beside[mine] |= good[theirs]
+            beside[:, mine] |= good[:, theirs]
+        y, x = np.nonzero(mask & beside)
+        xy = np.c_[x, y]
+        data[y, x] = cut(data, xy, 3).sum((1, 2)) / cut(good, xy, 3).sum((1, 2))
+    return data
