@@ -68,7 +68,7 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     option(
         "--crowded",
         action=argparse.BooleanOptionalAction,
-        help="subtract neighbours, not only mask them",
+        help="neighbours are always subtracted; --no-crowded also masks the bright ones",
     )
 
     option = _group(parser, "the fit (default: from the stars)")

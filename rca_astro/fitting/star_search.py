@@ -41,7 +41,8 @@ _TRIAL_PIXELS, _TRIAL_STARS = 100_000, (60, 250)
 _TRIAL_CELLS = 8  # a side: the trial's stars are the brightest of each part of the frame
 _MAX_PASSES = 4
 _CROWDED_SHARE = 0.1  # of a bright star's light in neighbours: the first trial PSF then holds some
-_WINGS_TOLERANCE = 0.015  # of the total flux: a smaller change in the wings moves no stamp's sky
+_WINGS_TOLERANCE = 0.005  # of the total flux: if the sky holds less of the wings, it is settled
+_SKY_UPTAKE = 1.2  # stamps between the knots of a sky that takes up all of a change in the wings
 _GUESS_BETA, _GUESS_WIDTH = 3.0, 0.9  # a Moffat profile; its FWHM over that from the moments
 
 
@@ -111,9 +112,11 @@ def _alternate(
         candidates.drop_failed_additions()
         stars = usable(candidates.table["flags"])
         surroundings = Surroundings.of(scene, candidates.xy[stars])
-        settled = _total(fit_wings(trial, surroundings)) / _total(used) - 1
+        change = _total(fit_wings(trial, surroundings)) / _total(used) - 1
+        # A sky takes up more of the wings that the model lacks, the looser it is.
+        taken_up = min(_SKY_UPTAKE * candidates.stamp_size / scene.knot_spacing, 1) ** 2
         is_crowded = neighbours > _CROWDED_SHARE * 4**turn or stars.sum() > 2 * before
-        if abs(settled) < _WINGS_TOLERANCE and not is_crowded:
+        if abs(change) * taken_up < _WINGS_TOLERANCE and not is_crowded:
             break
     return solution, surroundings
 
@@ -235,7 +238,7 @@ def find_stars(
     Stars
         Every candidate, with `StarFlag` bits on those that are not clean stars. The sky and
         the neighbours are subtracted. ``columns`` has ``peak`` and ``aperture_flux`` in
-        the image's unit, ``size`` (the FWHM in pixels of the Gaussian with the same windowed
+        the image's unit, ``size`` (the FWHM in pixels of the Gaussian with the same weighted
         moments), ``e1`` and ``e2``. ``meta["notes"]`` says what was decided.
 
     Examples

@@ -59,7 +59,7 @@ def first_noise(exposure: Exposure, light: np.ndarray, scale: float, floor: floa
         least, implied = _without_photons(error, light, mask)
         variance, gain = least.copy(), implied or gain
     else:
-        sigma = ndimage.median_filter(-_mesh(light, mask, _ONE_SIGMA_BELOW), 3, mode="mirror")
+        sigma = ndimage.median_filter(-_mesh(light, mask, _ONE_SIGMA_BELOW), 3, mode="nearest")
         sigma = sigma.clip(max(floor / scale, _MIN_LOCAL_NOISE * float(np.median(sigma)), 1e-3))
         variance = enlarge(sigma**2, light.shape)
         least = float(sigma.min() ** 2) * (1 if _is_flat(exposure) else _MIN_VARIANCE)

@@ -206,7 +206,7 @@ class Scene:
         describe: Callable[[Patch], Columns] | None = None,
     ) -> list[Any]:
         """Run a `job` on each tile, and take up the outcome. Gives the job's own results."""
-        margin = max(round(_TILE_MARGIN * self.settings.fwhm), self.painter.size)
+        margin = max(self.painter.size, round(_TILE_MARGIN * self.settings.fwhm))
         every = tiles(self.shape, margin)
         with threads(_TILES_AT_ONCE) as mapper:
             work = mapper(partial(self._fit_tile, job, threshold, describe), every)
@@ -289,6 +289,11 @@ class Scene:
         """Electrons in a unit of the image; None if the stars show no photon noise."""
         inverse = float(self.noise.inverse_gain * self.scale)
         return 1 / inverse if inverse else None
+
+    @property
+    def knot_spacing(self) -> float:
+        """The median distance in pixels between the knots of the sky's spline."""
+        return float(np.median([sky.spline.x.spacing for sky in self._skies.values()]))
 
     @property
     def light(self) -> np.ndarray:

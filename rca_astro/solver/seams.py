@@ -125,7 +125,8 @@ def _moved(
     seams, xy = list(seams), whole.points[:, :2].T
     region = fit.dictionary.region
     # Not the steps of `fit`, whose smooth field bends to suit the stars that are misplaced
-    steps = np.nan_to_num(ndimage.median(measured, region, np.arange(fit.dictionary.region_count)))
+    every = np.arange(whole.region_count + len(seams))  # the last may have been left empty
+    steps = np.nan_to_num(ndimage.median(measured, region, every))
 
     def labels(index: int, offset: float) -> np.ndarray:
         trial = [*seams[:index], replace(seams[index], offset=offset), *seams[index + 1 :]]

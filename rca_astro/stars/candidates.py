@@ -78,6 +78,8 @@ class Candidates:
     def __init__(self, scene: Scene, listed: StarList | None, choices: Choices) -> None:
         self.scene, self.listed, self.choices, self.notes = scene, listed, choices, list[str]()
         pixels, given = Pixels.of(scene), choices.fwhm
+        # The file's gain, in the scene's units: a measured one would move the threshold with it.
+        self._gain = 1 / pixels.inverse_gain if pixels.inverse_gain else None
         size = float(given or selection.measure_star_size(pixels, listed))
         self._faintest = choices.threshold or (DETECTION_SNR if listed else CANDIDATE_SNR)
         lowest = min(self._faintest, DETECTION_SNR)
@@ -202,7 +204,7 @@ class Candidates:
         """The moments of the sources at `xy`, each in its own clean stamp."""
         scene, stamps = self.scene, self.scene.stamps(xy, side)
         data, error = stamps.data / scene.scale, stamps.error / scene.scale
-        pixels = Pixels.of_stamps(data, error, stamps.mask, scene.gain and scene.gain * scene.scale)
+        pixels = Pixels.of_stamps(data, error, stamps.mask, self._gain)
         shift = side // 2 - np.round(xy) + np.outer(np.arange(len(xy)), [0, side])
         found = moments.measure(pixels, xy + shift, moments.window_for(self.size))
         found["x"], found["y"] = (positions_of(found) - shift).T

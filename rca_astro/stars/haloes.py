@@ -12,8 +12,10 @@ from .pixels import Pixels
 
 # Radii in units of a source's core size. A star has faded at the first, and a disc at the second.
 _HALO_RADII, _SKY_RADII = np.array([1.5, 2.0, 2.5]), np.array([4.0, 5.0, 6.0])
-_CORE_RADII = np.linspace(0, 0.5, 8)  # in windowed sizes: they span any source's half maximum
-_SIZE_PER_FWHM = 1.2  # windowed size over true FWHM, for a star under ordinary seeing
+_CORE_RADII = np.linspace(
+    0, 0.5, 8
+)  # in Gaussian-equivalent FWHM: they span any source's half maximum
+_SIZE_PER_FWHM = 1.2  # Gaussian-equivalent over true FWHM, for a star under ordinary seeing
 _RESOLVED = 3.0  # pixels: the half maximum of a narrower source is lost in them
 _FAINTEST, _MOST = 10.0, 2000  # signal-to-noise ratio and number: no other halo is measurable
 _DIRECTIONS = 16
@@ -38,7 +40,7 @@ def _rings(image: np.ndarray, xy: np.ndarray, radii: np.ndarray) -> np.ndarray:
 def _core(pixels: Pixels, xy: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each source's highest ring, and its size by where it falls to half of that.
 
-    The windowed size would not do: a halo widens it, and so hides itself.
+    The size from moments would not do: a halo widens it, and so hides itself.
     """
     radii = sizes[:, None] * _CORE_RADII
     profile = _rings(pixels.data, xy, radii).mean(2)

@@ -63,7 +63,7 @@ class Locus:
     sigma: np.ndarray  # (n, 3): how far a star typically lies
     expected: np.ndarray  # (n, 3): the shape of a star of that position and flux
     swelling: np.ndarray  # (n,): the part of the expected log(size) that is due to the flux
-    fwhm: float  # the windowed size of a typical faint star
+    fwhm: float  # the Gaussian-equivalent FWHM of a typical faint star
     confusion_snr: float  # signal-to-noise ratio under which other sources flood the locus
 
 

@@ -19,7 +19,7 @@ _CONVERGED = 0.002  # window sigmas: a smaller step is far under any centroid's 
 _FASTEST_GROWTH = 1.5  # of a window in one step, or it would leap to take in a neighbour
 _FULLEST = 0.9  # of the window's variance: a source that fills more is just "very wide"
 _SETTLED = 0.1  # window sigmas: the last step of a centre that has converged
-_THINNEST = 0.8  # windowed FWHM in pixels: no optics put light into a thinner line
+_THINNEST = 0.8  # FWHM in pixels: no optics put light into a thinner line
 _DARK = 0.03  # of a peak pixel: even a star 0.8 pixels wide puts more into those around it
 
 
@@ -111,7 +111,7 @@ def _measure_chunk(
 def measure(pixels: Pixels, xy: np.ndarray, narrowest: float, widest: float | None = None) -> Table:
     """Centre, brightness and shape of the sources near `xy`.
 
-    ``size`` is the FWHM of the Gaussian that has the same windowed moments, ``size_error`` its
+    ``size`` is the FWHM of the Gaussian that has the same weighted moments, ``size_error`` its
     relative error. A ``spike`` is too thin for any star. ``settled`` is False where the light has
     no centre near the position. ``core_flux`` is the light in the window, whose noise is
     independent of the size's.

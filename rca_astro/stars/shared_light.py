@@ -41,7 +41,8 @@ class SharedLight:
         stars = stars[np.argsort(repeats(positions_of(stars), self.reach), kind="stable")[:_STARS]]
         if not len(stars):
             return
-        light = self._smoothed(positions_of(stars), len(self.pattern))
+        light = cut(pixels.data, positions_of(stars), len(self.pattern))
+        light = ndimage.gaussian_filter(light, self._sigma, axes=(1, 2))
         light -= np.median(light, (1, 2), keepdims=True)
         light /= light[:, self.reach, self.reach, None, None].clip(1e-3)
         if len(light) < 3:  # too few to outvote a neighbour, which at least has no twin opposite
@@ -55,9 +56,6 @@ class SharedLight:
         if pattern[self._radius > 2 * fwhm].max(initial=0) < _MAX_FLUX_RATIO:
             self.pattern = pattern
 
-    def _smoothed(self, xy: np.ndarray, size: int) -> np.ndarray:
-        return ndimage.gaussian_filter(cut(self._pixels.data, xy, size), self._sigma, axes=(1, 2))
-
     def extent(self) -> float:
         """How far from a star, in pixels, the shared light is still bright."""
         lobes = self.pattern > _MIN_LOBE
@@ -70,7 +68,9 @@ class SharedLight:
 
     def explains(self, sources: Table) -> np.ndarray:
         """True for the sources that are mostly this light of a brighter one."""
-        xy, flux = positions_of(sources), np.array(sources["core_flux"])
+        xy, half = positions_of(sources), int(3 * self._sigma) + 1
+        window = np.exp(-0.5 * (np.arange(-half, half + 1) / self._sigma) ** 2)
+        flux = window @ cut(self._pixels.data, xy, len(window)) @ window
         pairs = KDTree(xy).query_pairs(self.reach - 1, p=np.inf, output_type="ndarray")
         part, star = np.take_along_axis(pairs, np.argsort(flux[pairs], 1, kind="stable"), 1).T
         dx, dy = nearest_pixel(xy[part] - xy[star]).T + self.reach

@@ -20,7 +20,7 @@ def test_the_command_gives_the_function_s_model(exposure, capsys):
     assert main(["fit", "frame.fits"]) == 0
     out, err = capsys.readouterr()
     assert "Wrote frame_psf.fits (verdict: " in out
-    assert "windowed size is" in err and "stars among" in err
+    assert "Gaussian-equivalent FWHM is" in err and "stars among" in err
     wanted = fit_image("frame.fits", validate=False).psf(50, 60)
     np.testing.assert_allclose(PSFField.read("frame_psf.fits").psf(50, 60), wanted, atol=1e-6)
 

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from scipy.special import erf
 
 from rca_astro import RCAWarning, StarFlag, find_stars
+from rca_astro.numerics.arrays import central
 from rca_astro.stars.flags import usable
 
 SKY = 100.0
@@ -143,9 +144,10 @@ def test_neighbours_are_subtracted_but_diffraction_spots_are_not():
     add(light, *xy[30] + (9, 9), 0.02 * flux[30], 3)
     stars = find_stars(observe(light), gain=1, positions=xy)
     assert usable(stars.flags).all()
-    spots = stars.stamps[:, 9:16, 2:9].sum((1, 2))
+    stamps = central(stars.stamps, (25, 25))
+    spots = stamps[:, 9:16, 2:9].sum((1, 2))
     np.testing.assert_allclose(spots, 0.02 * flux, rtol=0.2)
-    assert abs(stars.stamps[30, 18:25, 18:25].sum()) < 0.002 * flux[30]
+    assert abs(stamps[30, 18:25, 18:25].sum()) < 0.002 * flux[30]
     assert stars.flags[30] == StarFlag.NEIGHBOUR
 
 

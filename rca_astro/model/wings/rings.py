@@ -21,7 +21,7 @@ _FIRST_RING = 2.5  # half-light radii. Further in, the PSF image needs no help.
 _IMAGE_ACCURACY = 0.08  # of a ring's mean in a PSF image: neighbours' haloes leave this much
 _OPTICS_ACCURACY = 0.3  # of the light that a pupil diffracts into a ring: real mirrors scatter too
 _IMAGE_DOUBT = 25.0  # times that error, beside the stars' own rings
-_HEAVY_WINGS = 0.05  # of the light beyond the rim, as a telescope in space has
+_HEAVY_WINGS = 0.035  # of the light in an e-fold of radius at the rim, as a heavy aureole has
 _CLEAR_SKY = 3.0  # the correlation of the noise that resampling alone may explain
 #: Light over so many times its ring's median, and such a share of the peak, is a lobe or a tail.
 _LOBE_CONTRAST, _MIN_LOBE = 4.0, 0.002
@@ -209,7 +209,7 @@ class Core:
         """
         if self.field.wavefront is None:
             radius = np.exp(self.knots)
-            heavy = _HEAVY_WINGS * self.rim / (2 * np.pi * radius**3)
+            heavy = _HEAVY_WINGS * (self.rim / radius) ** 0.4 / (2 * np.pi * radius**2)
             return np.zeros(N_RINGS), np.sqrt(copies) * heavy * (1 if bounded else np.inf)
         edges = self.first * np.exp(np.arange(N_RINGS + 1) * RING_STEP)
         within = self.field.wavefront.optics.encircled_energy(edges)
