@@ -22,8 +22,10 @@ def add_totals(catalogue: Table, field: PSFField, exposure: Exposure) -> None:
     total, doubt = wings.total(*xy.T)
     area = 1.0 if exposure.pixel_area is None else values_at(exposure.pixel_area, xy)
     catalogue["flux_total"] = Column(flux * total * area, unit=exposure.unit)
-    error = np.hypot(error * total, flux * doubt) * area
-    catalogue["flux_total_err"] = Column(error, unit=exposure.unit)
+    catalogue["flux_total_err"] = Column(error * total * area, unit=exposure.unit)
+    # An error of the wings moves all rows alike, so it is the zero point's and no row's own.
+    shared = np.median(doubt / total) if len(xy) else 0.0
+    catalogue.meta["zero_point_err"] = float(_PER_MAGNITUDE * shared)
     catalogue.meta["wings"] = wings.note
     catalogue.meta["pixel_area_applied"] = exposure.pixel_area is not None
 

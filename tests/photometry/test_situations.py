@@ -117,7 +117,8 @@ def test_a_saturated_star_is_one_row_with_the_flux_of_its_wings(scope, rng):
     catalogue = measure(image, scope.field, **PLAIN | {"saturation": 60000})
     assert_allclose(catalogue["flux_total"][1:], flux[1::-1], rtol=0.03)
     # The brightest has little but extrapolated wings to go by, and its error says so.
-    assert abs(catalogue["flux_total"][0] - 1e8) < 2 * catalogue["flux_total_err"][0] < 1.5e7
+    error = np.hypot(catalogue["flux_total_err"][0], 1e8 * catalogue.meta["zero_point_err"] / 1.086)
+    assert abs(catalogue["flux_total"][0] - 1e8) < 2 * error < 1.5e7
     assert all("saturated" in names for names in catalogue["flag_names"])
 
 
