@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 import signal
 import threading
@@ -10,6 +11,8 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor, Future, as_completed
 from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Integral
+from typing import Any
 from uuid import uuid4
 
 from loky import ProcessPoolExecutor
@@ -22,6 +25,30 @@ from .worker import failure
 
 Task = Callable[[Job], Row]
 Results = Generator[tuple[Job, Row], None, None]
+
+
+def check_workers(workers: Any, executor: Any) -> None:
+    """Raise unless `run_jobs` can use these."""
+    if workers is not None and not (isinstance(workers, Integral) and int(workers) >= 1):
+        raise ValueError(f"workers must be a whole number of at least 1, not {workers!r}")
+    if executor is not None and workers is not None:
+        raise ValueError("workers counts local processes: leave it out with an executor")
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
+            "for Dask, pass client.get_executor()"
+        )
+
+
+def run_jobs(
+    task: Task, jobs: Sequence[Job], workers: int | None, executor: Executor | None
+) -> Results:
+    """Each job's row as it is finished: on the `executor`, on local processes, or in this one."""
+    if executor is not None:
+        return on_executor(task, jobs, executor)
+    if workers == 1 or multiprocessing.current_process().daemon:  # which may have no children
+        return ((job, task(job)) for job in jobs)
+    return on_local_processes(task, jobs, workers)
 
 
 def on_executor(task: Task, jobs: Sequence[Job], executor: Executor) -> Results:

@@ -76,7 +76,9 @@ def _names_a_file(name: str, value: object) -> bool:
     return is_path and os.path.isfile(split_path(str(value))[0])
 
 
-def _digest(value: object) -> str:
+def digest(value: object) -> str:
+    """A hash of settings, or of anything else that can be pickled."""
+
     def pickled(other: object) -> str:
         return hashlib.sha256(pickle.dumps(other, protocol=5)).hexdigest()
 
@@ -90,6 +92,18 @@ def _state(source: str) -> tuple[int, int] | None:
     except OSError:
         return None  # the fit will say why
     return found.st_size, found.st_mtime_ns
+
+
+def settings_digest(options: Mapping[str, Any]) -> str:
+    """What changes with any option, or with a file that one names."""
+    return digest(
+        {name: [v, _state(v)] if _names_a_file(name, v) else v for name, v in options.items()}
+    )
+
+
+def file_digest(source: str, settings: str) -> str:
+    """What changes with an input, or with the `settings_digest`."""
+    return digest([source, _state(source), settings])
 
 
 def _identity(source: str | os.PathLike[str]) -> tuple[int, int] | None:
@@ -129,9 +143,7 @@ def plan(
         given.setdefault(absolute(file), os.fspath(file))
     # Some file systems ignore case.
     namesakes = Counter(short_name(file).casefold() for file in given.values())
-    settings = _digest(
-        {name: [v, _state(v)] if _names_a_file(name, v) else v for name, v in options.items()}
-    )
+    settings = settings_digest(options)
 
     named = [value for name, value in options.items() if _names_a_file(name, value)]
     inputs = {_identity(one) for one in (*given, *named)} - {None}
@@ -147,12 +159,12 @@ def plan(
             if earlier and earlier.source:
                 continue  # the pattern that found the inputs has caught an earlier run's output
         plain = directory / f"{name}_psf.fits"
-        tagged = directory / f"{name}_{_digest(source)[:8]}_psf.fits"
+        tagged = directory / f"{name}_{digest(source)[:8]}_psf.fits"
         there = occupant(plain)
         free = there is None and namesakes[name.casefold()] == 1 and not os.path.lexists(tagged)
         output = plain if free or (there and there.source == source) else tagged
         if output == tagged:
             there = _occupant(tagged)
-        fingerprint = _digest([source, _state(source), settings])
+        fingerprint = file_digest(source, settings)
         finished = there.figures if there and there.fingerprint == fingerprint else None
         yield Job(file, source, output, fingerprint, finished)

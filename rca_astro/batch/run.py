@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import os
 import warnings
 from collections import Counter
@@ -10,7 +9,6 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +19,7 @@ from ..fitting.rca import RCA
 from ..messages import get_logger
 from ..progress import progress
 from . import summary
-from .execution import on_executor, on_local_processes
+from .execution import check_workers, run_jobs
 from .plan import Job, plan, portable_options
 from .summary import Row
 from .worker import fit_job
@@ -93,13 +91,7 @@ def fit_batch(
         log.info("[%d/%d] %s: kept %s", number, len(jobs), job.file, job.output.name)
     todo = [job for job in jobs if rows[job.source]["status"] == "pending"]
 
-    task = partial(fit_job, options=options)
-    if executor is not None:
-        results = on_executor(task, todo, executor)
-    elif workers == 1 or multiprocessing.current_process().daemon:  # which may have no children
-        results = ((job, task(job)) for job in todo)
-    else:
-        results = on_local_processes(task, todo, workers)
+    results = run_jobs(partial(fit_job, options=options), todo, workers, executor)
     try:
         with closing(results):
             first = len(jobs) - len(todo) + 1
@@ -117,15 +109,7 @@ def _check(files: Sequence[Any], workers: Any, executor: Any, options: dict[str,
         raise ValueError("there are no files to fit: does the pattern match any?")
     if not all(isinstance(file, str | os.PathLike) for file in files):
         raise TypeError("a batch takes the paths of files: use fit_image for an image in memory")
-    if workers is not None and not (isinstance(workers, Integral) and int(workers) >= 1):
-        raise ValueError(f"workers must be a whole number of at least 1, not {workers!r}")
-    if executor is not None and workers is not None:
-        raise ValueError("workers counts local processes: leave it out with an executor")
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
-            "for Dask, pass client.get_executor()"
-        )
+    check_workers(workers, executor)
     RCA(**{name: options.get(name) for name in ("oversampling", "n_components", "max_iter", "tol")})
     if options.get("method", "default") != "default":
         RCA.published(options["method"])

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 logger = get_logger(__name__)
 
 # A trial PSF has too little freedom to learn the doubles that it is meant to expose.
-_TRIAL = RCA(n_components=6, max_iter=3, tol=1.0)
+TRIAL = RCA(n_components=6, max_iter=3, tol=1.0)
 #: Pixels, and the fewest and most stars: they give a PSF far better than any one star's.
 _TRIAL_PIXELS, _TRIAL_STARS = 100_000, (60, 250)
 _TRIAL_CELLS = 8  # a side: the trial's stars are the brightest of each part of the frame
@@ -94,7 +94,7 @@ def _alternate(
     scene, detections = candidates.scene, candidates.detections
     if not usable(candidates.table["flags"]).any():
         return None, None
-    scene.use_psf(_guess(candidates))
+    scene.use_psf(guess_psf(*star_shape(candidates)))
     scene.fit_sky(positions_of(detections), np.array(detections["aperture_flux"]).clip(1))
     if candidates.choices.select:
         flag_blends(candidates)
@@ -125,11 +125,16 @@ def _total(wings: Wings) -> float:
     return float(np.median(wings.total_grid[..., 0]))
 
 
-def _guess(candidates: Candidates) -> PSFField:
-    """A Moffat PSF with the stars' size and elongation."""
+def star_shape(candidates: Candidates) -> tuple[float, float, float]:
+    """The stars' size, e1 and e2, from their moments."""
     stars = candidates.table[usable(candidates.table["flags"])]
     e1, e2 = (np.clip(np.median(stars[name]), -0.6, 0.6) for name in ("e1", "e2"))
-    fwhm = max(_GUESS_WIDTH * candidates.size, 1.2)
+    return candidates.size, e1, e2
+
+
+def guess_psf(size: float, e1: float, e2: float) -> PSFField:
+    """A Moffat PSF with the stars' size and elongation."""
+    fwhm = max(_GUESS_WIDTH * size, 1.2)
     factor = 2 if fwhm < 3 else 1
     half = max(int(3 * fwhm), 6) * factor
     y, x = np.mgrid[-half : half + 1, -half : half + 1] / (factor * fwhm)
@@ -142,18 +147,18 @@ def _trial_psf(candidates: Candidates, meta: dict[str, Any]) -> tuple[PSFField, 
     """A quick fit to the best stars; and the share of a typical one's light in its neighbours."""
     table, size = candidates.table, candidates.stamp_size
     rows = np.flatnonzero(usable(table["flags"]))
-    count = int(np.clip(_TRIAL_PIXELS // size**2, *_TRIAL_STARS))
     flux = np.array(table["aperture_flux"])
-    rows = rows[_spread_out(candidates.xy[rows], flux[rows], count)]
+    rows = rows[trial_rows(candidates.xy[rows], flux[rows], size)]
     stamps = candidates.scene.stamps(candidates.xy[rows], size)
     stars = candidates.stars(rows, stamps, {"regions": meta.get("regions")})
     bright = flux[rows] >= np.quantile(flux[rows], 0.75)
     shares = stamps.neighbours.sum((1, 2)) / (flux[rows] * candidates.scene.scale)
-    return *fit_psf_alone(_TRIAL, stars), float(np.median(shares[bright]))
+    return *fit_psf_alone(TRIAL, stars), float(np.median(shares[bright]))
 
 
-def _spread_out(xy: np.ndarray, flux: np.ndarray, count: int) -> np.ndarray:
-    """The rows of `count` bright stars, taken in turn from each part of the frame."""
+def trial_rows(xy: np.ndarray, flux: np.ndarray, stamp_size: int) -> np.ndarray:
+    """The rows of enough bright stars for a trial, taken in turn from each part of the frame."""
+    count = int(np.clip(_TRIAL_PIXELS // stamp_size**2, *_TRIAL_STARS))
     column, row = (_TRIAL_CELLS * (xy - xy.min(0)) / (np.ptp(xy, axis=0) + 1)).astype(int).T
     cell = row * _TRIAL_CELLS + column
     order = np.lexsort((-flux, cell))
