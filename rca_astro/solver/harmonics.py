@@ -226,6 +226,14 @@ class Dictionary:
         other._assemble()
         return other
 
+    def without_regions(self) -> Dictionary:
+        """Undo `with_regions`."""
+        other = copy.copy(self)
+        other.regions, other.region, other.region_count = None, 0 * self.region, 1
+        other.graphs = self.graphs[:-1]
+        other._assemble()
+        return other
+
     def with_patches(self, labels: np.ndarray, cell: float) -> Dictionary:
         """`with_regions`, for labels on cells of `cell` pixels that start at pixel (0, 0)."""
         if not np.ptp(self.points[:, :2], axis=0).any():

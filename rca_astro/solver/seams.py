@@ -19,6 +19,7 @@ _LINES_PER_ANGLE = 4  # lines at each angle, one from each quarter of the way ac
 #: for the choice among n^2 lines; the rest is because no real field is as smooth as its graphs.
 _SEAM_PENALTY = 6.5
 _MIN_GAIN_FRACTION = 0.55  # of that cost; the best of all lines through a smooth field gains less
+_NOISE_SIGMAS = 1.0  # by which the chi-square of the noise alone may fall short of its mean
 _MIN_COARSE_GAIN = 0.7  # a line that is off by a few degrees keeps this much of its gain
 #: A PSF that rolls off steeply at an edge also gains by a step, but then as much by a ramp that
 #: starts so far before the line, in shares of the field. Ramps take up to a third of a true step's.
@@ -59,6 +60,8 @@ def with_seams(
     fit: Regression, measured: np.ndarray, precision: np.ndarray, thorough: bool
 ) -> Regression:
     """`fit`, or a regression with steps at the seams that these weights demand."""
+    if _misfit_beyond_gradient(fit.dictionary, measured, precision) < _seam_cost(measured):
+        return fit
     searches = (False, True) if thorough and len(measured) < _MAX_STIFF_STARS else (False,)
     found = [
         one for stiff in searches for one in _successive_seams(fit, measured, precision, stiff)
@@ -74,6 +77,26 @@ def with_seams(
     return max(found, key=lambda each: each[0])[1]
 
 
+def _seam_cost(measured: np.ndarray) -> float:
+    return float(_SEAM_PENALTY * np.log(len(measured)))
+
+
+def _misfit_beyond_gradient(
+    dictionary: Dictionary, measured: np.ndarray, precision: np.ndarray
+) -> float:
+    """The chi-square that a plane leaves beyond the least that noise gives: all a seam can gain."""
+    xy, root = dictionary.points[:, :2], np.sqrt(precision)
+    design = np.c_[root, (xy - xy.mean(0)) * root[:, None]]
+    left = measured * root - design @ np.linalg.lstsq(design, measured * root)[0]
+    return float(left @ left - len(left) + _NOISE_SIGMAS * np.sqrt(2 * len(left)))
+
+
+def gain_of_steps(fit: Regression, measured: np.ndarray, precision: np.ndarray) -> float:
+    """Twice the log of the evidence that the steps between the regions of `fit` add."""
+    smooth = fit.dictionary.without_regions(), np.delete(fit.levels, -2)
+    return fit.evidence(measured) - _learned(*smooth, measured, precision, False).evidence(measured)
+
+
 def _successive_seams(
     fit: Regression,
     measured: np.ndarray,
@@ -85,8 +108,8 @@ def _successive_seams(
 
     They are judged together: one edge of a strip explains little until the other is there too.
     """
-    cost, best, since_best = _SEAM_PENALTY * np.log(len(measured)), fit.evidence(measured), 0
-    promising = 0.0 if stiff else _MIN_GAIN_FRACTION * cost
+    cost, best, since_best = _seam_cost(measured), fit.evidence(measured), 0
+    promising = _MIN_GAIN_FRACTION * cost
     whole, seams = fit.dictionary, list[Seam]()
 
     def divided(seams: list[Seam]) -> Regression:
@@ -101,6 +124,8 @@ def _successive_seams(
             return
         if _is_ramp(seam, fit, measured):
             return
+        if stiff:  # the scatter now holds the other edges, and hides what each would gain
+            promising = 0.0
         seams.append(seam)
         fit = divided(seams)
         while len(seams) > 1 and (moved := _moved(seams, whole, fit, measured)) != seams:
@@ -194,7 +219,7 @@ def _best_seam(
 
 def shows_ramp(fit: Regression, measured: np.ndarray) -> bool:
     """Whether the strongest step in these weights is rather a steep, continuous rise."""
-    promising = _MIN_GAIN_FRACTION * _SEAM_PENALTY * np.log(len(measured))
+    promising = _MIN_GAIN_FRACTION * _seam_cost(measured)
     seam = _best_seam(fit, measured, _N_ANGLES, promising)
     return seam is not None and seam.gain > promising and _is_ramp(seam, fit, measured)
 

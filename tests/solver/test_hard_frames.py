@@ -279,3 +279,15 @@ def test_light_at_a_stamps_edge_is_not_taken_for_fine_detail():
     psf = moffat(dx, dy, 8) + 1e-4 * (dx + 17)
     assert not is_aliased(psf)
     assert is_aliased(moffat(dx, dy, 2))
+
+
+def test_patches_of_the_noise_map_across_which_the_psf_is_smooth_are_joined():
+    rng = np.random.default_rng(1)
+    regions = {"labels": np.arange(4).reshape(2, 2), "cell": 200}
+    stars = observe(
+        rng, rng.uniform(0, 400, (80, 2)), np.full(80, 5e3), 15,
+        lambda u, v, x, y: moffat(u, v, 3 + x / 1000), meta={"regions": regions},
+    )  # fmt: skip
+    field = RCA().fit(stars)
+    assert field.meta["solver"]["regions"] == 1
+    np.testing.assert_allclose(field.fwhm([50, 350], 100), [3.05, 3.35], rtol=0.01)

@@ -272,6 +272,9 @@ class DefaultSteps:
     def solution(self) -> Solution:
         """The model as it stands, with its uncertainty and what was learned on the way."""
         self._keep_validated()
+        if self.weights.drop_idle_steps():  # a noise map has patches for many other reasons
+            self._seam_rounds, self._growing = set(), False
+            alternate_until(self, range(1), 0.0)
         basis, noise = self.components.basis, self.stars.noise
         info: dict[str, object] = {
             "centre_window": self.components.window * self.grids.bin,

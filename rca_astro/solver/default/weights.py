@@ -14,7 +14,7 @@ import numpy as np
 from ...numerics.parallel import Mapper
 from ..harmonics import Dictionary
 from ..regression import Regression, learn_levels
-from ..seams import shows_ramp, with_seams
+from ..seams import gain_of_steps, shows_ramp, with_seams
 from .priors import Priors
 
 _SWEEPS, _PRIOR_STEPS = 3, 2  # each round: of the weights, and of their priors
@@ -23,6 +23,7 @@ _FIRST_SCATTER, _NO_SCATTER = -5.0, -50.0  # log variances of single stars about
 _EXPECTED_WEIGHT = 0.3  # the expected levels count as this much of a component
 _MAX_LEVEL_DROP = 4.0  # the most that a log variance falls when a seam takes over its work
 _SEAM_COMPONENTS = 3  # a step that matters shows in one of the strongest
+_MIN_STEP_GAIN = 4.0  # twice the log evidence that an exposure map's steps must add: two sigma
 
 
 class Weights:
@@ -158,6 +159,18 @@ class Weights:
                 self.dictionary = divided
                 return True
         return False
+
+    def drop_idle_steps(self) -> bool:
+        """Join the regions if the last `update` shows no step; if so, it must run again."""
+        if self.dictionary.regions is None or any(
+            gain_of_steps(self.regressions[k], measured, self._precision[:, k]) > _MIN_STEP_GAIN
+            for k, measured in enumerate(self._measured)
+        ):
+            return False
+        self.dictionary = self.dictionary.without_regions()
+        self.coefficients = self.coefficients[: len(self.dictionary.harmonics)]
+        self.levels, self.expected = np.delete(self.levels, -2, 1), np.delete(self.expected, -2)
+        return True
 
     def _assign(self, k: int, measured: np.ndarray, precision: np.ndarray) -> None:
         regression = self.regressions[k]
