@@ -35,6 +35,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         help="whether this is a colour camera's raw mosaic",
     )
     option("--keep-borders", action="store_true", help="do not mask overscan, strips and padding")
+    option("--keep-flaws", action="store_true", help="do not look for trails, hot pixels and such")
 
     option = _group(parser, "your own list of stars")
     option(

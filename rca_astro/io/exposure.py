@@ -74,6 +74,8 @@ class Exposure:
     gain_is_given, error_is_given : bool
         Whether the user gave the gain (even as 0), or the noise as one number. Those stand,
         whatever the pixels show.
+    keep_flaws : bool
+        Whether the search for flaws is turned off.
     """
 
     data: np.ndarray
@@ -93,6 +95,7 @@ class Exposure:
     suspects: list[str] = field(default_factory=list, kw_only=True)
     gain_is_given: bool = field(default=False, kw_only=True)
     error_is_given: bool = field(default=False, kw_only=True)
+    keep_flaws: bool = field(default=False, kw_only=True)
 
     @cached_property
     def calibration(self) -> Calibration | None:
@@ -131,6 +134,7 @@ def read_exposure(
     saturation: float | None = None,
     bayer: bool | None = None,
     keep_borders: bool = False,
+    keep_flaws: bool = False,
 ) -> Exposure:
     """Read an image, with its noise, mask, gain and saturation.
 
@@ -163,6 +167,8 @@ def read_exposure(
         Whether this is a colour camera's raw mosaic. By default that is recognised.
     keep_borders : bool, optional
         Do not look for overscan, covered strips and padding.
+    keep_flaws : bool, optional
+        Do not look for trails, bad columns, hot pixels and the other flaws.
 
     Returns
     -------
@@ -187,7 +193,7 @@ def read_exposure(
     if isinstance(image, Exposure):
         others = (hdu, plane, mask, bad_bits, gain, saturation, bayer, keep_borders or None)
         if not given and all(option is None for option in others):
-            return image
+            return replace(image, keep_flaws=True) if keep_flaws else image
         raise ValueError(f"{image.name} has been read already: give its options to read_exposure")
 
     with open_image(image, hdu, plane) as raw:
@@ -247,6 +253,7 @@ def read_exposure(
         suspects=findings.suspects,
         gain_is_given=gain_is_given,
         error_is_given=noise is not None and noise.is_one_number,
+        keep_flaws=keep_flaws,
     )
 
 

@@ -23,7 +23,7 @@ _QUALITY = ("snr", "sky", "sharpness", "roundness", "neighbour_share")
 
 @dataclass(frozen=True)
 class Images:
-    """An image taken apart by `measure`: ``sky + model + residual``, in the image's unit.
+    """An image taken apart by `measure`: ``sky + model + flaws + residual``, in the image's unit.
 
     Attributes
     ----------
@@ -33,7 +33,11 @@ class Images:
     residual : (ny, nx) ndarray
         NaN where the image is masked.
     header : astropy.io.fits.Header
-        The image's WCS and unit, for writing any of the three.
+        The image's WCS and unit, for writing any of them.
+    flaws : (ny, nx) ndarray
+        The columns, steps, stripes and trails that were subtracted.
+    mask : (ny, nx) ndarray of uint8
+        The `PixelFlag` bits of each pixel; 0 for one that was fitted.
 
     Examples
     --------
@@ -48,6 +52,8 @@ class Images:
     sky: np.ndarray
     residual: np.ndarray
     header: fits.Header
+    flaws: np.ndarray
+    mask: np.ndarray
 
 
 def _group_sizes(xy: np.ndarray, box: int) -> np.ndarray:
@@ -127,4 +133,4 @@ def make_images(scene: Scene, kept: np.ndarray) -> Images:
     )
     if "BUNIT" in exposure.header:
         header["BUNIT"] = exposure.header["BUNIT"]
-    return Images(model, scene.sky(), residual, header)
+    return Images(model, scene.sky(), residual, header, scene.flaw_light(), scene.flaws.bits)

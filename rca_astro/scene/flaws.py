@@ -1,13 +1,18 @@
-"""`Flaws`: the pixels that a fit must not trust, with a bit for each cause."""
+"""`Flaws`: light that is neither sky nor a source, and the pixels that a fit must not trust."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 from enum import IntFlag
 
 import numpy as np
 
 from ..io.exposure import Exposure
+from .patterns.lines import subtract_columns
+from .patterns.pattern import Pattern
+from .patterns.stripes import subtract_stripes
+from .patterns.trails import subtract_trails
 from .planes import Window
 
 
@@ -18,13 +23,18 @@ class PixelFlag(IntFlag):
     SATURATED = 2
     BLEED = 4  #: At the end of a column of saturated pixels, and so part full of their charge.
     SHARP = 8  #: Sharper than the PSF: a hot pixel or a cosmic ray.
+    LINE = 16  #: In a column or row that is dead or erratic.
+    TRAIL = 32  #: On a trail that is too bright to be subtracted.
 
 
 @dataclass
 class Flaws:
-    """The `PixelFlag` bits of every pixel."""
+    """The `PixelFlag` bits of every pixel, and the flaws that were subtracted."""
 
     bits: np.ndarray
+    sought: bool = True  # if not, there is only what the file says
+    light: np.ndarray | None = None  # the sum of the `patterns`, in the scene's units
+    patterns: list[Pattern] = field(default_factory=list)
 
     @classmethod
     def of(cls, exposure: Exposure) -> Flaws:
@@ -34,7 +44,40 @@ class Flaws:
             bits[1:][saturated[:-1] & ~saturated[1:]] |= np.uint8(PixelFlag.BLEED)
             bits[:-1][saturated[1:] & ~saturated[:-1]] |= np.uint8(PixelFlag.BLEED)
             bits[saturated] |= np.uint8(PixelFlag.SATURATED)
-        return cls(bits)
+        return cls(bits, not exposure.keep_flaws)
+
+    def subtract_patterns(self, data: np.ndarray, sky: np.ndarray) -> bool:
+        """Take columns, rows, steps, trails and stripes off `data`. Says whether there were any."""
+        if not self.sought:
+            return False
+        rest = data - sky
+        rest[self.bits != 0] = np.nan
+        found = [*subtract_columns(rest), *map(Pattern.transposed, subtract_columns(rest.T))]
+        found += subtract_trails(rest)
+        found += [*subtract_stripes(rest), *map(Pattern.transposed, subtract_stripes(rest.T))]
+        if not found:
+            return False
+        self.light, self.patterns = np.nan_to_num(data - sky - rest, copy=False), found
+        data -= self.light
+        for one in found:
+            if one.pixels is not None:
+                cause = PixelFlag.TRAIL if one.kind == "trail" else PixelFlag.LINE
+                self.bits[one.pixels] |= np.uint8(cause) * np.asarray(one.lost)
+        return True
+
+    def add_noise(self, variance: np.ndarray) -> None:
+        """Raise a map of the sky's variance by the noise that the patterns have left."""
+        for one in self.patterns:
+            if one.pixels is not None:
+                variance[one.pixels] *= one.noise
+
+    def notes(self) -> list[str]:
+        """What was found, in words."""
+        kinds = Counter(one.kind for one in self.patterns)
+        found = [f"{count} {kind}{'s' * (count > 1)}" for kind, count in kinds.items()]
+        if sharp := int(np.count_nonzero(self.marked(PixelFlag.SHARP))):
+            found.append(f"{sharp:,} pixel{'s' * (sharp > 1)} sharper than the PSF")
+        return [f"Flaws that are subtracted or masked: {', '.join(found)}."] if found else []
 
     def marked(self, causes: PixelFlag) -> np.ndarray:
         """True where a pixel has any of these `causes`."""
@@ -42,4 +85,4 @@ class Flaws:
 
     def part(self, window: Window) -> Flaws:
         """A copy for some of the pixels."""
-        return Flaws(self.bits[window].copy())
+        return Flaws(self.bits[window].copy(), self.sought)

@@ -20,6 +20,8 @@ def hot_pixels(patch: Patch, residual: np.ndarray, weight: np.ndarray) -> np.nda
 
     They are hot pixels and cosmic rays. Each is held to the PSF of its part of the image.
     """
+    if not patch.flaws.sought:
+        return np.empty(0, int)
     at = np.flatnonzero(pixelwise(lambda r, w: r * abs(r) * w > _MIN_SIGMAS**2, residual, weight))
     pixels = np.c_[np.divmod(at, patch.shape[1])[::-1]]
     # Most are the pixels of stars, which have no dark side at all. The sky only lifts the sides.

@@ -105,8 +105,11 @@ class Scene:
         self.level, self.scale, floor = level_and_scale(exposure)
         self.data = ((exposure.data - self.level) / self.scale).astype(np.float32, copy=False)
         self.sky_level = first_sky(self.data, exposure.mask)
-        self.noise = first_noise(exposure, self.data - self.sky_level, self.scale, floor)
         self.flaws = Flaws.of(exposure)
+        if self.flaws.subtract_patterns(self.data, self.sky_level):
+            self.sky_level = first_sky(self.data, exposure.mask)
+        self.noise = first_noise(exposure, self.data - self.sky_level, self.scale, floor)
+        self.flaws.add_noise(self.noise.sky_variance)
         self._header_gain = self.noise.inverse_gain
         self._skies: dict[tuple[int, ...], Sky] = {}  # of each tile
         self._painter: Painter | None = None
@@ -317,8 +320,13 @@ class Scene:
         """(ny, nx) the sky."""
         return self.in_image_unit(self.sky_level) + self.exposure.data.dtype.type(self.level)
 
+    def flaw_light(self) -> np.ndarray:
+        """(ny, nx) the columns, steps, stripes and trails that were subtracted."""
+        light = self.flaws.light
+        return self.in_image_unit(np.zeros(self.shape, np.float32) if light is None else light)
+
     def residual(self) -> np.ndarray:
-        """(ny, nx) the image less the sky and all sources; NaN where the image is masked."""
+        """(ny, nx) the image less sky, flaws and sources; NaN where the image is masked."""
         residual = self.in_image_unit(self.data - self.sky_level - self.light)
         residual[self.exposure.mask] = np.nan
         return residual
@@ -370,8 +378,8 @@ class Scene:
         self._set_sources(self.found["points"][:0], np.empty(0))
 
     def notes(self) -> list[str]:
-        """What the scene has found of the noise, in words."""
-        exposure, notes = self.exposure, []
+        """What the scene has found of the flaws and the noise, in words."""
+        exposure, notes = self.exposure, self.flaws.notes()
         if exposure.error is None:
             sigma = np.sqrt(np.median(self.noise.sky_variance[::16, ::16])) * self.scale
             notes.append(f"The sky's noise is measured as {sigma:.4g}.")
