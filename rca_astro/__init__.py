@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .interop.photutils_model import RCAPSF
     from .io.exposure import read_exposure
     from .io.optics_file import read_optics, write_optics
+    from .io.psf_file import read_psf
     from .model.coadd import coadd_psf
     from .model.field import PSFField
     from .model.focal_plane import FocalPlane
@@ -46,6 +47,7 @@ __all__ = [
     "measure",
     "read_exposure",
     "read_optics",
+    "read_psf",
     "write_optics",
 ]
 
@@ -70,6 +72,7 @@ _HOMES = {
     "measure": "photometry.catalog",
     "read_exposure": "io.exposure",
     "read_optics": "io.optics_file",
+    "read_psf": "io.psf_file",
     "write_optics": "io.optics_file",
 }
 

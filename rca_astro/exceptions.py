@@ -1,4 +1,4 @@
-"""The package's warning, and how to ignore those of others. Errors are built-in types."""
+"""The package's warning and error, and how to ignore the warnings of others."""
 
 import threading
 import warnings
@@ -7,6 +7,10 @@ from contextlib import contextmanager, suppress
 from typing import Any, cast
 
 from astropy.utils.exceptions import AstropyUserWarning
+
+
+class NoStarsError(ValueError):
+    """An input has no usable star: the one failure for which a prior PSF can stand in."""
 
 
 class RCAWarning(AstropyUserWarning):

@@ -22,7 +22,7 @@ from ..io.input_file import split_path
 from ..model.focal_plane import read_any
 from .summary import Row, describe
 
-_MAY_NAME_A_FILE = ("error", "variance", "weight", "mask", "positions")
+_MAY_NAME_A_FILE = ("error", "variance", "weight", "mask", "positions", "prior")
 
 
 @dataclass(frozen=True)

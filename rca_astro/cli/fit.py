@@ -83,6 +83,9 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
         help="the default solver, or a published variant",
     )
     option(
+        "--prior", metavar="FILE", help="a PSF that is nearly right: a model, STDPSF or PSFEx file"
+    )
+    option(
         "--no-validate", dest="validate", action="store_false", help="skip the held-out stars' test"
     )
 

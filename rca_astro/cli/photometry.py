@@ -37,7 +37,7 @@ def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     )
     add = parser.add_argument
     add("image", help="a FITS image, or an exposure of several")
-    add("--psf", metavar="FILE", help="the model that `rca-astro fit` wrote (default: fit it now)")
+    add("--psf", metavar="FILE", help="a model, STDPSF or PSFEx file (default: fit it now)")
     add(
         "-o", "--output", type=Path, required=True, help="catalogue: .ecsv, .csv, .fits, .vot, .xml"
     )
@@ -75,14 +75,14 @@ def _image_and_model(
     from ..fitting.image import fit_image
     from ..io.contents import detector_names
     from ..io.exposure import read_exposure
+    from ..io.psf_file import read_model
     from ..model.field import PSFField
-    from ..model.focal_plane import read_any
 
     is_mosaic = len(detector_names(file)) > 1
     if is_mosaic and args.detector is not None:
         reading = {"hdu": args.detector} | reading
     if args.psf is not None:
-        model = PSFField.read(args.psf, args.detector) if args.detector else read_any(args.psf)
+        model = read_model(args.psf, args.detector)
         return read_exposure(file, **reading) if isinstance(model, PSFField) else file, model
     if is_mosaic and "hdu" not in reading:
         return file, fit_file(file, **reading)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,9 +10,11 @@ import numpy as np
 
 from ..diagnostics import validation
 from ..diagnostics.held_out import held_out_models, updates_cheaply
+from ..exceptions import NoStarsError
 from ..io.input_file import open_if_path
 from ..io.inputs import ImageSource
 from ..io.lists.ldac import is_star_catalogue
+from ..io.psf_file import PSFSource
 from ..messages import get_logger
 from ..model.field import PSFField
 from ..model.spectra import SEDLike
@@ -22,7 +25,7 @@ from ..stars.flags import log_star_count
 from .brightness import BrightnessEffect
 from .known_optics import OpticsSource, with_seds
 from .rca import RCA
-from .solved import Solved
+from .solved import Solved, prior_alone
 from .star_search import Found, search
 from .wings import add_wings
 
@@ -37,8 +40,9 @@ def make_fitter(oversampling: int | None = None, method: str = "default", **sett
     """The default solver, or a published variant."""
     if method == "default":
         return RCA(oversampling, **settings)
-    if settings.pop("optics", None) is not None:
-        raise ValueError(f"method={method!r} has no optical model: leave out either it or optics=")
+    for name, lacking in (("optics", "optical model"), ("prior", "prior")):
+        if settings.pop(name, None) is not None:
+            raise ValueError(f"method={method!r} has no {lacking}: leave out either it or {name}=")
     return RCA.published(method, oversampling, **settings)
 
 
@@ -79,6 +83,7 @@ def fit_image(
     crowded: bool | None = None,
     validate: bool = True,
     optics: OpticsSource | None = None,
+    prior: PSFSource | None = None,
     seds: SEDLike | str | None = None,
     band: tuple[float, float] | None = None,
     **options: Any,
@@ -103,6 +108,8 @@ def fit_image(
         False skips the test on held-out stars, and its verdict.
     optics : Optics, str or path, optional
         As for `RCA`. A telescope's name, such as ``"webb"``, is completed from the header.
+    prior : PSFField, or anything that `read_psf` takes, optional
+        As for `RCA`. If no star is usable it is returned, with a warning.
     seds : (wavelengths, photons) or str, optional
         A spectrum for each of the listed ``positions``, as for `Stars`; or the list's column for
         black bodies, as ``"temperature=teff"`` or ``"bp-rp=bp_rp"``. See :doc:`/telescopes`.
@@ -137,14 +144,22 @@ def fit_image(
     >>> psf = field.psf(100, 200)
     """
     fitter = make_fitter(
-        oversampling, method, n_components=n_components, max_iter=max_iter, tol=tol, optics=optics
-    )
+        oversampling, method, n_components=n_components, max_iter=max_iter, tol=tol, optics=optics,
+        prior=prior,
+    )  # fmt: skip
     listed = options.get("positions") is not None
     with one_blas_thread():
-        with open_if_path(image) as source:
-            found = find_or_read_stars(source, crowded=crowded, **options)
-        stars = with_seds(found.stars, seds, band, fitter.optics)
-        field, solved = fit_faint_psf(fitter, stars, found.trial)
+        origin: Mapping[str, Any] = {}
+        try:
+            with open_if_path(image) as source:
+                found = find_or_read_stars(source, crowded=crowded, **options)
+            stars = with_seds(found.stars, seds, band, fitter.optics)
+            origin = stars.meta
+            field, solved = fit_faint_psf(fitter, stars, found.trial)
+        except NoStarsError:
+            if fitter.prior is None:
+                raise
+            return prior_alone(fitter.prior, origin, fitter.settings)
         if validate:
             trials = partial(
                 held_out_models, field, solved.stars, solved.without, updates_cheaply(field)

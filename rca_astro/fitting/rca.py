@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import RCAWarning
+from ..exceptions import NoStarsError, RCAWarning
+from ..io.psf_file import PSFSource, read_psf
 from ..limits import MAX_OVERSAMPLING, MAX_PSF_SIZE
 from ..messages import get_logger
 from ..model.field import PSFField
@@ -25,7 +26,7 @@ from ..solver.published import VARIANTS, PublishedSteps
 from ..stars.container import Stars
 from ..stars.flags import count_flags, usable
 from .known_optics import OpticsSource, check_optics, complete_optics
-from .solved import Solved, as_field
+from .solved import Solved, as_field, prior_alone
 
 log = get_logger(__name__)
 
@@ -56,6 +57,9 @@ class RCA:
     optics : Optics, str or path, optional
         A telescope near its diffraction limit, a preset's name or a file of optics. Its
         aberrations are then fitted too, and kept if held-out stars gain. See :doc:`/optics`.
+    prior : PSFField, or anything that `read_psf` takes, optional
+        A PSF that is nearly right, such as a library's or the last exposure's. Only the departure
+        from it is fitted, unless held-out stars do better without it. See :doc:`/priors`.
 
     Examples
     --------
@@ -74,6 +78,7 @@ class RCA:
         max_iter: int | None = None,
         tol: float | None = None,
         optics: OpticsSource | None = None,
+        prior: PSFSource | None = None,
     ) -> None:
         self.oversampling = _whole("oversampling", oversampling, MAX_OVERSAMPLING)
         self.n_components = _whole("n_components", n_components)
@@ -82,6 +87,9 @@ class RCA:
             raise ValueError(f"tol must be positive, not {tol!r}; leave it out for the default")
         self.tol = tol
         self.optics = check_optics(optics)
+        if prior is not None and optics is not None:
+            raise ValueError("a prior and optics each say what the PSF is like: give only one")
+        self.prior = None if prior is None else read_psf(prior)
         self._variant: str | None = None
         self._shift = True
         self._priors = Priors()
@@ -137,6 +145,8 @@ class RCA:
         if self.optics is not None:
             optics = self.optics
             settings["optics"] = optics.summary() if isinstance(optics, Optics) else optics
+        if self.prior is not None:
+            settings["prior"] = self.prior.meta.get("stars", {}).get("source", "a PSFField")
         return settings | ({"shift": self._shift} if self._variant else {})
 
     def __repr__(self) -> str:
@@ -161,12 +171,13 @@ class RCA:
         Raises
         ------
         ValueError
-            If no star is usable.
+            If no star is usable, and there is no `prior`.
 
         Warns
         -----
         RCAWarning
-            If the fit has not converged, or the stars cannot support the oversampling.
+            If the fit has not converged, or the stars cannot support the oversampling; or if
+            no star is usable, and the `prior` is returned.
 
         Examples
         --------
@@ -175,7 +186,12 @@ class RCA:
         >>> len(field.components)
         1
         """
-        return self._solved(stars).measured()
+        try:
+            return self._solved(stars).measured()
+        except NoStarsError:
+            if self.prior is None:
+                raise
+            return prior_alone(self.prior, stars.meta, self.settings)
 
     def _solved(self, stars: Stars, trial: Solution | None = None) -> Solved:
         """`fit`, up to the solver's end. It may go on from a `trial` on some of the stars."""
@@ -192,7 +208,8 @@ class RCA:
         log.info("Fitted %s to %s, at oversampling %d.", model, used, oversampling)
         meta = {"settings": self.settings, "solver": info, "stars": dict(stars.meta)}
         meta["stars"].pop("regions", None)  # they are part of the weight map now
-        if note := _optics_note(info, stars.meta.get("preset"), self.optics):
+        note = info.get("prior", {}).get("note")
+        if note := note or _optics_note(info, stars.meta.get("preset"), self.optics):
             log.info(note)
             meta["stars"]["notes"] = [*meta["stars"].get("notes", []), note]
         field = as_field(solution, stars, estimates, oversampling, meta)
@@ -211,6 +228,8 @@ class RCA:
 
             if self._variant:
                 raise ValueError("the published algorithm has no spectra: use the default RCA")
+            if self.prior is not None:
+                raise ValueError("a prior does not depend on the spectrum: leave out it or seds")
             seds = stars.seds and (stars.seds[0], stars.seds[1][usable(estimates.flags)])
             return *solve_with_optics(
                 data, oversampling, self._solve, optics, seds,
@@ -222,6 +241,13 @@ class RCA:
         if not (self.oversampling or self._variant) and is_aliased(solution.components[0]):
             oversampling = min(oversampling + 1, MAX_OVERSAMPLING)
             solution, rounds, converged = self._solve(data, oversampling, trial)
+        if self.prior is not None:
+            from .prior import solve_with_prior
+
+            free = solution, rounds, converged
+            return *solve_with_prior(
+                data, oversampling, self._solve, self.prior, free
+            ), oversampling
         return solution, rounds, converged, oversampling
 
     def _solve(
@@ -275,7 +301,7 @@ def _checked_estimates(stars: Stars) -> FirstEstimates:
     if estimates is None or not usable(estimates.flags).any():
         removed = count_flags(stars.flags if estimates is None else estimates.flags)
         advice = stars.meta.get("suspects") or ["give brighter, unsaturated and isolated stars"]
-        raise ValueError(
+        raise NoStarsError(
             f"no usable star among {len(stars)} candidates (removed: {removed}); "
             + "; ".join(advice)
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..conventions import DETECTOR
+from ..diagnostics.verdict import untested
 from ..exceptions import RCAWarning
 from ..model.field import PSFField
 from ..solver.alternation import Solution
@@ -42,7 +43,8 @@ class Solved:
         flags[usable(flags) & (weights < _DOWNWEIGHTED)] |= StarFlag.DOWNWEIGHTED
         table = star_table(self.bare, self.stars, self.estimates, flags, weights)
         field = self.bare.replace(stars=table)
-        if field.wavefront is None:  # optics determine what the phases leave open
+        # Optics or a prior determine what the phases leave open
+        if field.wavefront is None and not field.meta["solver"].get("prior", {}).get("kept"):
             field = _with_phases_judged(field, table)
         for doubt in field.meta["solver"].get("doubts", []):
             warnings.warn(doubt, RCAWarning, stacklevel=3)
@@ -82,6 +84,20 @@ def as_field(
         coordinates=medians, shape_errors=solution.shape_errors, meta=meta, **frame,
         **solution.parts,
     )  # fmt: skip
+
+
+def prior_alone(prior: PSFField, origin: Mapping[str, Any], settings: dict[str, Any]) -> PSFField:
+    """The `prior` as the field of an image with no usable star, and a warning that says so."""
+    note = "No star is usable, so the PSF is the prior, unchanged."
+    warnings.warn(note, RCAWarning, stacklevel=3)
+    origin = {name: value for name, value in origin.items() if name != "regions"}
+    origin["notes"] = [*origin.get("notes", []), note]
+    # The stars, the verdict, the WCS and the errors of the prior are those of another image
+    frame = {"astrometry": None, "preview": None} | origin.pop("frame", {})
+    solver = prior.meta.get("solver", {}) | {"prior": {"kept": True, "note": note}}
+    meta = {"settings": settings, "solver": solver, "stars": origin}
+    meta["validation"] = untested("there is no usable star, and the PSF is the prior", meta)
+    return prior.replace(meta=meta, stars=None, tables=None, shape_errors=None, **frame)
 
 
 def _with_phases_judged(field: PSFField, table: Table) -> PSFField:

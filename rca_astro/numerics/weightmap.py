@@ -12,6 +12,7 @@ from .arrays import freeze_arrays
 from .parallel import blocks
 
 _MIN_EXPONENT = -100.0  # along one axis: as good as zero; numbers that underflow are slow
+_END_NODES = 4  # that are added at each end of a lattice
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]  # distinct centres, their sharpness, each bump's
 
@@ -49,6 +50,20 @@ def region_of(points: np.ndarray, regions: np.ndarray, bounds: np.ndarray) -> np
     return regions[row, column]
 
 
+def _interpolator(nodes: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """Bumps' centres and sharpness, and the matrix from values at `nodes` to their heights."""
+    if len(nodes) == 1:
+        return nodes, 0.0, np.ones((1, 1))
+    spacing = nodes[1] - nodes[0]
+    # Beyond the ends the values go on along their slope, or the bumps would ring there
+    extended = np.pad(
+        np.eye(len(nodes)), ((_END_NODES,) * 2, (0, 0)), "reflect", reflect_type="odd"
+    )
+    index = np.arange(len(extended)) - _END_NODES
+    overlaps = np.exp(-0.5 * np.subtract.outer(index, index) ** 2)
+    return nodes[0] + spacing * index, 1 / spacing, np.linalg.solve(overlaps, extended)
+
+
 @dataclass(frozen=True)
 class WeightMap:
     """Several functions of a point (x, y, then any other coordinates).
@@ -76,6 +91,16 @@ class WeightMap:
         origin = np.zeros((1, n_axes))
         return cls(origin, origin, np.array(values, dtype=float)[None], np.zeros((2, n_axes)))
 
+    @classmethod
+    def through(cls, x: np.ndarray, y: np.ndarray, values: np.ndarray) -> WeightMap:
+        """Smooth functions with these (ny, nx, n_functions) `values` at evenly spaced nodes."""
+        (across, x_sharpness, columns), (down, y_sharpness, rows) = map(_interpolator, (x, y))
+        coefficients = np.einsum("ay,bx,yxf->abf", rows, columns, values, optimize=True)
+        centres = np.stack(np.meshgrid(across, down), -1).reshape(-1, 2)
+        sharpness = np.tile([x_sharpness, y_sharpness], (len(centres), 1))
+        bounds = np.array([(x[0], y[0]), (x[-1], y[-1])])
+        return cls(centres, sharpness, coefficients.reshape(len(centres), -1), bounds)
+
     @cached_property
     def _lattice(self) -> list[Axis]:
         return _axes(self.centres, self.sharpness)
@@ -98,3 +123,27 @@ class WeightMap:
         """The functions ``self(points) @ matrix``."""
         steps = None if self.steps is None else self.steps @ matrix
         return replace(self, coefficients=self.coefficients @ matrix, steps=steps)
+
+    def beside(self, other: WeightMap) -> WeightMap:
+        """These functions, then the `other`s, within its bounds. Seams in both must be the same."""
+        counts = self.coefficients.shape[1], other.coefficients.shape[1]
+        paddings = ((0, 0), (0, counts[1])), ((0, 0), (counts[0], 0))
+        both = list(zip((self.within(other.bounds), other), paddings, strict=True))
+        steps = [np.pad(one.steps, pad) for one, pad in both if one.steps is not None]
+        return WeightMap(
+            np.r_[self.centres, other.centres],
+            np.r_[self.sharpness, other.sharpness],
+            np.concatenate([np.pad(one.coefficients, pad) for one, pad in both]),
+            other.bounds,
+            both[0][0].regions if other.regions is None else other.regions,
+            np.sum(steps, 0) if steps else None,
+        )
+
+    def within(self, bounds: np.ndarray) -> WeightMap:
+        """The same bumps and seams, held beyond other `bounds`."""
+        if self.regions is None or np.array_equal(bounds, self.bounds):
+            return replace(self, bounds=bounds)
+        cells = (np.indices(self.regions.shape)[::-1].reshape(2, -1).T + 0.5) / self.regions.T.shape
+        points = bounds[0, :2] + cells * np.ptp(bounds[:, :2], axis=0)
+        regions = region_of(points, self.regions, self.bounds).reshape(self.regions.shape)
+        return replace(self, bounds=bounds, regions=regions)

@@ -16,6 +16,7 @@ from .. import __version__
 from ..exceptions import RCAWarning
 from ..io.exposure import Exposure, read_exposure
 from ..io.inputs import ImageSource, StarListSource
+from ..io.psf_file import PSFSource, read_model
 from ..messages import get_logger
 from ..model.field import PSFField
 from ..model.focal_plane import FocalPlane
@@ -39,7 +40,7 @@ Coordinates: TypeAlias = "str | Sequence[str] | Mapping[str, str | ArrayLike] | 
 
 def measure(
     image: ImageSource | Exposure | Mapping[str, ImageSource | Exposure],
-    field: PSFField | FocalPlane,
+    field: PSFSource | FocalPlane,
     positions: StarListSource | None = None,
     *,
     fixed_positions: bool = False,
@@ -61,7 +62,7 @@ def measure(
     ----------
     image : path, HDU, `~astropy.nddata.NDData`, 2-D array or Exposure
         The image, with its sky. For a focal plane, a file or a dict of each detector's image.
-    field : PSFField or FocalPlane
+    field : PSFField, FocalPlane, or anything that `read_psf` takes
         The PSF. A focal plane gives one catalogue with a ``detector`` column.
     positions : path, Table, SkyCoord or (n, 2) array, optional
         Your own list, as for `fit_image`. Every row is kept, in order. By default the sources are
@@ -108,11 +109,7 @@ def measure(
     >>> bool((good["mag_err"] < 0.25).all())
     True
     """
-    if not isinstance(field, PSFField | FocalPlane):
-        raise TypeError(
-            f"field must be a PSFField or a FocalPlane, not {type(field).__name__}: get one from "
-            "fit_image(image), or PSFField.read(path)"
-        )
+    field = read_model(field)
     check_options(threshold, fit_size, zero_point)
     request = Request(
         fixed_positions, threshold, fit_size, coordinates, sed, zero_point, return_images,

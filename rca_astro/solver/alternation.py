@@ -27,6 +27,8 @@ class Observations:
     #: (0, 0), and the side of its cells in pixels.
     regions: tuple[np.ndarray, float] | None = None
     linear: tuple[int, ...] = ()  # axes of `points` in which the weights are linear
+    #: A PSF on the grid of the result. The components are then only the departure from it.
+    prior: Solution | None = None
 
     def take(self, rows: np.ndarray) -> Observations:
         """Some of the stars."""

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.table import Table, vstack
 
 from .. import limits
-from ..exceptions import RCAWarning
+from ..exceptions import NoStarsError, RCAWarning
 from ..model.wings.halo import JOIN
 from ..scene.detection import distance_to
 from ..scene.scene import DETECTION_SNR, Scene, Stamps
@@ -148,7 +148,7 @@ class Candidates:
         rows = np.flatnonzero(table["snr"] >= lowest)
         if not len(rows):
             cure = "lower threshold= (--threshold), or give positions= (--positions)"
-            raise ValueError(
+            raise NoStarsError(
                 f"no stars in {self.scene.exposure.name}: 0 candidates reach a signal-to-noise "
                 f"ratio of {lowest:g}; {'; '.join(self.scene.exposure.suspects) or cure}"
             )

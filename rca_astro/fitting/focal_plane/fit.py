@@ -15,6 +15,7 @@ from ...conventions import DETECTOR
 from ...diagnostics.verdict import untested
 from ...exceptions import RCAWarning
 from ...io.inputs import ImageSource
+from ...io.psf_file import PSFSource, read_model
 from ...limits import check_star_count
 from ...messages import get_logger
 from ...model.field import PSFField
@@ -53,6 +54,7 @@ def fit_focal_plane(
     method: str = "default",
     validate: bool = True,
     optics: OpticsSource | None = None,
+    prior: PSFSource | FocalPlane | None = None,
     seds: str | None = None,
     band: tuple[float, float] | None = None,
     **options: Any,
@@ -75,6 +77,8 @@ def fit_focal_plane(
         By default the layout is from the WCSs, or else from the DETSEC cards.
     independent : bool, optional
         Fit each detector alone, with `fit_image`. One with no stars is then left out.
+    prior : FocalPlane, or anything that `read_psf` takes, optional
+        A PSF for each detector, or one for all. Each is then fitted alone, from its prior.
     oversampling, n_components, max_iter, tol, method, validate, optics, seds, band, **options
         As for `fit_image`, and applied to each detector. A list of ``positions`` covers the whole
         exposure, so it needs sky coordinates or a column ``detector``.
@@ -116,6 +120,8 @@ def fit_focal_plane(
         "optics": optics,
     }
     fitter = make_fitter(**settings)
+    known = None if prior is None else read_model(prior)
+    independent = independent or known is not None
     if method != "default" and not independent:
         raise ValueError(
             f"method={method!r} has no steps between detectors: use the default, or "
@@ -129,6 +135,8 @@ def fit_focal_plane(
     with one_blas_thread(), open_detectors(exposure, detectors) as found:
         placements = [] if independent else place(found, offsets)
         given = options_by_detector(found, options)
+        for one, own in zip(found, given, strict=True) if known is not None else ():
+            own["prior"] = known.get(one.name) if isinstance(known, FocalPlane) else known
         meta["image_hdus"] = list(found[0].image_hdus)  # for the export to Source Extractor
         if independent:
             alone = partial(fit_image, **settings, validate=validate, seds=seds, band=band)

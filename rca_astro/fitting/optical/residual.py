@@ -114,9 +114,7 @@ def _sum(optical: Solution, residual: Solution) -> Solution:
         if own is None or residual.shape_errors is None:
             return None
         first, second = own.coefficients.shape[1], residual.shape_errors.coefficients.shape[1]
-        return _side_by_side(own, residual.shape_errors).mixed(
-            np.r_[np.eye(first), np.eye(second, first)]
-        )
+        return own.beside(residual.shape_errors).mixed(np.r_[np.eye(first), np.eye(second, first)])
 
     parts = dict(optical.parts)
     if (spectra := parts.get("spectra")) is not None:
@@ -125,22 +123,7 @@ def _sum(optical: Solution, residual: Solution) -> Solution:
     return replace(
         residual,
         components=extended(optical.components[None])[0],
-        weight_map=_side_by_side(optical.weight_map, residual.weight_map).mixed(kept),
+        weight_map=optical.weight_map.beside(residual.weight_map).mixed(kept),
         shape_errors=errors(optical.shape_errors),
         parts=parts,
-    )
-
-
-def _side_by_side(first: WeightMap, second: WeightMap) -> WeightMap:
-    """The functions of both, within the bounds of `second`, which alone may have seams."""
-    counts = first.coefficients.shape[1], second.coefficients.shape[1]
-    return replace(
-        second,
-        centres=np.r_[first.centres, second.centres],
-        sharpness=np.r_[first.sharpness, second.sharpness],
-        coefficients=np.r_[
-            np.pad(first.coefficients, ((0, 0), (0, counts[1]))),
-            np.pad(second.coefficients, ((0, 0), (counts[0], 0))),
-        ],
-        steps=None if second.steps is None else np.pad(second.steps, ((0, 0), (counts[0], 0))),
     )

@@ -31,7 +31,7 @@ def _region(field: PSFField) -> tuple[np.ndarray, np.ndarray]:
     return (low + high) / 2, high - low + 1
 
 
-def _monomials(u: np.ndarray, v: np.ndarray, degree: int) -> np.ndarray:
+def monomials(u: np.ndarray, v: np.ndarray, degree: int) -> np.ndarray:
     """(..., n_terms) terms in PSFEx's order: 1, u, u^2, v, uv, v^2 for degree 2."""
     return np.stack([u**i * v**j for j in range(degree + 1) for i in range(degree + 1 - j)], -1)
 
@@ -45,13 +45,13 @@ def _refit(field: PSFField, degree: int, coordinates: dict[str, Any]) -> tuple[n
         return (field.psf(x, one_y, **coordinates) for one_y in y)  # a row at a time, for memory
 
     edges = np.linspace(-0.5, 0.5, _NODES)
-    terms = _monomials(*np.meshgrid(edges, edges), degree)
+    terms = monomials(*np.meshgrid(edges, edges), degree)
     solver = np.linalg.pinv(terms.reshape(_NODES**2, -1)).T.reshape(terms.shape)
     pairs = zip(solver, rows_of_psfs(edges), strict=True)
     planes = np.asarray(sum(np.tensordot(row.T, psfs, 1) for row, psfs in pairs), np.float32)
 
     between = (edges[1:] + edges[:-1]) / 2
-    terms = _monomials(*np.meshgrid(between, between), degree)
+    terms = monomials(*np.meshgrid(between, between), degree)
     loss = [
         np.linalg.norm(np.tensordot(row, planes, 1) - psfs, axis=(1, 2))
         / np.linalg.norm(psfs, axis=(1, 2))

@@ -32,11 +32,14 @@ class Components:
     The stars' free fluxes and positions leave the scale and the centre of the PSF undecided. In
     a Gaussian window, the mean is therefore given a fixed flux, the others none, and all a zero
     first moment. Being linear, this holds at every position.
+
+    With `known` images, those of a prior PSF, the mean is only the departure from their first.
     """
 
-    def __init__(self, basis: RingBasis, fwhm: float, priors: Priors) -> None:
+    def __init__(self, basis: RingBasis, fwhm: float, priors: Priors, known: np.ndarray) -> None:
+        self.known = known
         self.basis, self.prior = basis, WaveletPrior(basis, fwhm, priors, mean=False)
-        self._mean_prior = WaveletPrior(basis, fwhm, priors, mean=True)
+        self._mean_prior = WaveletPrior(basis, fwhm, priors, mean=not len(known))
         self.window = max(fwhm / 2, _MIN_WINDOW_SIGMA)  # sigma, in pixels
         y, x = centred_indices((basis.size,) * 2) / basis.factor
         window = np.exp(-0.5 * (x * x + y * y) / self.window**2)
@@ -47,7 +50,8 @@ class Components:
         sigma = fwhm / FWHM_PER_SIGMA
         start = 0.2 / sigma**2 / (1 + (x * x + y * y) / (3 * sigma**2)) ** 2
         self.coefficients = basis.zeros(1)
-        self.coefficients[:, :1] = basis.analyse(start[None], 1) / basis.factor**2
+        if not len(known):
+            self.coefficients[:, :1] = basis.analyse(start[None], 1) / basis.factor**2
         self.images = self.solved = basis.synthesise(self.coefficients)
 
         self._first_parameters = np.zeros(len(self.prior.spread))
@@ -57,6 +61,10 @@ class Components:
         self.orders = [min(3 * FIRST_ORDERS, basis.orders)]
         self.freedom = np.zeros(1)  # parameters of each component that the data determine
         self.covariances: list[np.ndarray] = []
+
+    def mean_psf(self) -> np.ndarray:
+        """The mean PSF's image, with any prior."""
+        return self.images[0] + self.known[:1].sum(0)
 
     def copy(self) -> Components:
         """A copy that can be updated on its own."""

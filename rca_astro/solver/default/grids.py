@@ -7,7 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...numerics.sampling import flat_kernel, pixel_kernel, psf_shape
+from ...numerics.arrays import central
+from ...numerics.sampling import flat_kernel, lanczos_matrix, pixel_kernel, psf_shape
 from ..alternation import Observations
 from ..binning import bin_size, binned
 from ..outskirts import Outskirts, cores, stack_outskirts
@@ -19,6 +20,7 @@ from .starset import StarSet
 _BAND_FWHM = 1.8  # cycles per FWHM: diffraction ends at 1, and seeing has next to nothing left
 _MAX_FULL_BAND_CYCLES = 40  # across a stamp: up to here, the pixels' whole band costs little
 _FWHM_TOLERANCE = 0.05  # such a change of the FWHM hardly moves the band or the priors
+_PRIOR_MARGIN = 6  # pixels for which a prior's edge goes on: a step there would ring
 
 _basis = lru_cache(2)(RingBasis)  # a trial, the final fit and the next detector often share one
 
@@ -66,12 +68,32 @@ class Grids:
             pixel_kernel(t, pixel) if self.bin > 1 else flat_kernel(t) for t in lags
         )
 
+    def known_images(self) -> np.ndarray:
+        """The components of the stars' prior on the fit's grid; none if they have no prior."""
+        size, prior = self.basis.size, self._given.prior
+        if prior is None:
+            return np.zeros((0, size, size), np.float32)
+        places = (np.arange(size) - size // 2) * self.bin / self.basis.factor  # in pixels
+        within_bin = np.arange(self.bin) - (self.bin - 1) / 2
+        pad = int(np.ceil(self.oversampling * _PRIOR_MARGIN * self.bin))
+        images = np.pad(prior.components, ((0, 0), (pad, pad), (pad, pad)), "edge")
+        rows, columns = (
+            sum(lanczos_matrix((places + shift) * self.oversampling, n) for shift in within_bin)
+            for n in images.shape[1:]
+        )
+        return (rows @ images @ np.transpose(columns)).astype(np.float32)
+
     def draw(self, components: Components, stars: StarSet) -> np.ndarray:
-        """The components over the whole stamp, averaged over the detector's own pixel."""
-        if self.bin > 1:
-            return self._rows @ self.basis.unaveraged(components.coefficients) @ self._columns.T
-        images = self._rows @ components.images @ self._columns.T
-        if self.stars is self._given:
+        """The components over the whole stamp, averaged over the detector's own pixel.
+
+        The mean of any prior is in the first, and its other components come last.
+        """
+        fine = self.basis.unaveraged(components.coefficients) if self.bin > 1 else components.images
+        images = self._rows @ fine @ self._columns.T
+        if self._given.prior is not None:
+            known = central(self._given.prior.components, images.shape[1:])
+            images = np.r_[images[:1] + known[:1], images[1:], known[1:]]
+        if self.bin > 1 or self.stars is self._given:
             return images
         if self._outskirts is None:
             flux, offsets, sky, trust = map(stars.gather, ("flux", "offsets", "sky", "trust"))

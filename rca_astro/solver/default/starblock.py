@@ -45,11 +45,17 @@ def star_directions(sampler: Sampler, images: np.ndarray, factor: float) -> np.n
 class StarBlock:
     """Some of the stars, with the current estimates of what belongs to each alone.
 
-    With `trim`, so many pixels are left off each edge of their stamps.
+    With `trim`, so many pixels are left off each edge of their stamps. `known` are the fine images
+    of the stars' prior, if they have one.
     """
 
     def __init__(
-        self, stars: Observations, part: np.ndarray | slice, basis: RingBasis, trim: int = 0
+        self,
+        stars: Observations,
+        part: np.ndarray | slice,
+        basis: RingBasis,
+        trim: int = 0,
+        known: np.ndarray | None = None,
     ) -> None:
         self.part, self.basis, self._trim = part, basis, trim
         self.shape = tuple(n - 2 * trim for n in stars.stamps.shape[1:])
@@ -64,6 +70,10 @@ class StarBlock:
         self.flux, self.offsets = self.first_flux.copy(), self.start.copy()
         self.sky = np.zeros(count)
         self.trust, self.kept = np.ones(count), np.ones(count, bool)
+        self._known = np.zeros((0, basis.size, basis.size), np.float32) if known is None else known
+        self._known_weights = (
+            stars.prior.weight_map(stars.points[part]) if stars.prior else np.zeros((count, 0))
+        )
         self.leverage = self.weight = self.residual = np.zeros_like(self.data)
 
     def without(self, held_out: np.ndarray) -> StarBlock:
@@ -97,7 +107,8 @@ class StarBlock:
         factor = self.basis.factor
         self.sampler = Sampler.at(self.offsets, self.shape, self._fine_shape, factor, flat_kernel)
         self._columns = np.ascontiguousarray(self.sampler.columns.mT)
-        images = self._images(self._scaled(weights), components)
+        amounts = np.c_[weights[self.part], self._known_weights] * self.flux[:, None]
+        images = self._images(amounts.astype(np.float32), np.r_[components, self._known])
         self.directions = star_directions(self.sampler, images, factor)
         self.model = self.directions[:, FLUX].clip(0, np.inf)
         before = self.residual

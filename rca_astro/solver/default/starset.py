@@ -73,13 +73,14 @@ class StarSet:
         basis: RingBasis,
         priors: Priors,
         mapper: Mapper,
+        known: np.ndarray | None = None,
     ) -> None:
         self.priors, self.mapper, self.count = priors, mapper, len(stars.stamps)
         self._xy = stars.points[:, :2]
         self._width = stars.fwhm / FWHM_PER_SIGMA
         (faint, trim), side = faint_stars(stars), max(stars.stamps.shape[1:])
         self.blocks = [
-            StarBlock(stars, rows[part], basis, edge)
+            StarBlock(stars, rows[part], basis, edge, known)
             for rows, edge in ((np.flatnonzero(~faint), 0), (np.flatnonzero(faint), trim))
             if rows.size
             for part in blocks(len(rows), basis.samples_across(side - 2 * edge) ** 2)

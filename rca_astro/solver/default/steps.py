@@ -84,16 +84,17 @@ class DefaultSteps:
         # The first rounds find the strong components, for which a sample of many stars will do
         rows = _pilot_rows(stars.flux)
         self.weights = Weights(dictionary if rows is None else dictionary.take(rows), priors)
-        self.stars = StarSet(stars if rows is None else stars.take(rows), basis, priors, mapper)
+        known, first = self.grids.known_images(), stars if rows is None else stars.take(rows)
+        self.stars = StarSet(first, basis, priors, mapper, known)
         if earlier and earlier.grids.basis is basis and len(earlier.components.images) <= self.most:
             self._go_on_from(earlier)
         else:
-            self.components: Components = Components(basis, stars.fwhm, priors)
+            self.components: Components = Components(basis, stars.fwhm, priors, known)
             self.stars.start(self.components.images)
         if rows is not None:
             alternate_until(self, range(_PILOT_ROUNDS), _PILOT_TOLERANCE)
             self.weights.extend(dictionary, rows)
-            pilot, self.stars = self.stars, StarSet(stars, basis, priors, mapper)
+            pilot, self.stars = self.stars, StarSet(stars, basis, priors, mapper, known)
             self.stars.join(self.components.images, self._all_weights(), pilot)
             self.round, self._growing, self._last_change = _MIN_ROUNDS, True, np.inf
         if not stars.labels:  # a camera's detectors have steps of their own, and no seams
@@ -263,9 +264,15 @@ class DefaultSteps:
         """The components, on the grid that was asked for, and their weights."""
         images = self.grids.draw(self.components, self.stars)
         coefficients = np.c_[np.eye(len(self.weights.coefficients), 1), self.weights.coefficients]
+        weight_map = self.weights.dictionary.weight_map(coefficients)
+        if (prior := self.grids.stars.prior) is not None and len(prior.components) > 1:
+            varying = prior.weight_map.mixed(np.eye(len(prior.components))[:, 1:])
+            # The prior varies over the whole field, however little of it the stars cover
+            bounds = np.c_[varying.bounds[:, :2], weight_map.bounds[:, 2:]]
+            weight_map = weight_map.beside(varying.within(bounds))
         return Solution(
             images * self.grids.oversampling**2 / images[0].sum(),
-            self.weights.dictionary.weight_map(coefficients),
+            weight_map,
             self.stars.gather("trust"),
         )
 
@@ -287,6 +294,7 @@ class DefaultSteps:
         errors = shape_errors(self.components, self.weights, self._mixing, self.stars.shares())
         model, grids = self._model(), self.grids
         width = grids.stars.fwhm * grids.bin * grids.oversampling
-        if doubts := pedestal_warnings(model.components, self._all_weights(), width):
+        own = model.components[: len(self.components.images)]
+        if doubts := pedestal_warnings(own, self._all_weights(), width):
             info["doubts"] = doubts
         return replace(model, shape_errors=errors, info=info, without=self.without, steps=self)

@@ -28,7 +28,7 @@ def shape_errors(
     are the present ones. `shares` are the stars' parts of the information.
     """
     basis, rng = components.basis, np.random.default_rng(0)
-    gradients = shape_gradients(components.images[0], components.window * basis.factor)
+    gradients = shape_gradients(components.mean_psf(), components.window * basis.factor)
     along = basis.analyse(gradients, basis.orders)
     present = np.c_[np.eye(len(weights.coefficients), 1), weights.coefficients]
     errors = np.zeros((len(present), 3, _N_DRAWS))
