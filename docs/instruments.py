@@ -16,6 +16,11 @@ def manual_rows() -> list[list[str]]:
         scale += [f"weights are {one.weights}s"] * (one.weights != "weight")
         if point := one.zero_point:
             scale.append(f"{point.card} ({point.system}{', a second' * point.per_second})")
+        if aperture := one.aperture:
+            times = f"{aperture.factor} times " * (aperture.factor != 1)
+            scale.append(f"calibrated for {times}the light within {aperture.radius} arcsec")
+        scale += ["pixel areas from the WCS"] * (one.pixel_scales is not None)
+        scale += ["saturated only if bad too"] * one.ramps
         planes = [f"{key}: {role}" for key, role in one.planes.items()]
         rows.append(
             [

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .batch import fit_batch
-    from .diagnostics.completeness import artificial_stars
     from .exceptions import RCAWarning
     from .fitting.dithers import fit_dithers
     from .fitting.focal_plane.fit import fit_focal_plane
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from .model.field import PSFField
     from .model.focal_plane import FocalPlane
     from .model.optics import Optics
+    from .photometry.artificial import artificial_stars
     from .photometry.catalog import measure
     from .scene.scene import Scene
     from .stars.container import Stars
@@ -62,7 +62,7 @@ _HOMES = {
     "Scene": "scene.scene",
     "StarFlag": "stars.flags",
     "Stars": "stars.container",
-    "artificial_stars": "diagnostics.completeness",
+    "artificial_stars": "photometry.artificial",
     "coadd_psf": "model.coadd",
     "find_stars": "fitting.star_search",
     "fit_batch": "batch",

@@ -6,6 +6,9 @@ MAX_OVERSAMPLING = 8
 MAX_PSF_SIZE = 520  # stamp size times oversampling
 MAX_STARS = 200_000
 MAX_STAMP_PIXELS = 250_000_000  # of all stamps together
+MAX_SOURCES_IN_A_CORE = 50  # different listed positions within one FWHM
+MAX_ARTIFICIAL_STARS = 100_000
+MAX_DRAWN_SIDE = 8192  # samples across an image of a PSF: 0.5 GiB
 
 
 def check_star_count(count: int, name: str) -> None:

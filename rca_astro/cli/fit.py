@@ -26,6 +26,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     option("--variance", metavar="MAP", help="the variance, likewise")
     option("--weight", metavar="MAP", help="a weight map, proportional to 1 / variance")
     option("--mask", metavar="MAP", help="non-zero where a pixel is bad; 'none' ignores the file's")
+    option("--pixel-area", metavar="MAP", help="each pixel's relative area, for fluxes; or 'none'")
     option("--bad-bits", type=int, metavar="N", help="sum of the flag values that make a pixel bad")
     option("--gain", type=float, help="electrons per data unit; 0 for no photon noise")
     option("--saturation", type=float, metavar="LEVEL", help="in data units; inf for none")
@@ -122,7 +123,7 @@ def fit_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments for `fit_image` that the user gave."""
     options = {name: getattr(args, name) for name in args.fit_option_names}
     options = {name: value for name, value in options.items() if value is not None}
-    for name in options.keys() & {"error", "variance", "weight", "mask"}:
+    for name in options.keys() & {"error", "variance", "weight", "mask", "pixel_area"}:
         options[name] = _map(options[name])
     if "coordinates" in options:
         pairs = (text.partition("=") for text in options["coordinates"])

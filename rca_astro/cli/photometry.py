@@ -18,10 +18,19 @@ if TYPE_CHECKING:
     from ..io.input_file import InputFile
     from ..model.field import PSFField
     from ..model.focal_plane import FocalPlane
-    from ..photometry.catalog import Images
+    from ..photometry.results import Images
 
 _LIST_OPTIONS = ("positions", "position_columns", "origin", "coordinates")
-_MEASURING_OPTIONS = ("threshold", "fit_size", "fixed_positions", "zero_point")
+_MEASURING_OPTIONS = (
+    "threshold",
+    "fit_size",
+    "fixed_positions",
+    "zero_point",
+    "refit",
+    "reference",
+    "reference_mag",
+    "reference_colour",
+)
 
 
 def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
@@ -52,6 +61,15 @@ def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
         type=float,
         metavar="MAG",
         help="the magnitude of a total flux of 1 (default: the header's calibration)",
+    )
+    add("--reference", metavar="FILE", help="ra, dec and mag of stars: sets zero point and WCS")
+    add("--reference-mag", metavar="COLUMN", help="its magnitudes, if it has several")
+    add("--reference-colour", metavar="COLUMN", help="for a colour term; or two columns, as B-V")
+    add(
+        "--no-refit",
+        dest="refit",
+        action="store_false",
+        help="keep --psf even if the image's stars refute it, and flag the rows",
     )
     add(
         "--artificial-stars",
@@ -84,6 +102,10 @@ def _image_and_model(
     if args.psf is not None:
         model = read_model(args.psf, args.detector)
         return read_exposure(file, **reading) if isinstance(model, PSFField) else file, model
+    if args.detector is not None and not is_mosaic:
+        raise ValueError(
+            f"{args.image} has one image, and no detector {args.detector!r}: leave out --detector"
+        )
     if is_mosaic and "hdu" not in reading:
         return file, fit_file(file, **reading)
     exposure = read_exposure(file, **reading)
@@ -122,17 +144,18 @@ def _write_artificial(test: ArtificialStars, table: Path, plot: Path, overwrite:
 def run(args: argparse.Namespace) -> None:
     """Measure the sources and write the results."""
     from ..atomic import atomic_write
-    from ..diagnostics import completeness
     from ..io.input_file import open_input
     from ..io.outputs import check_outputs, table_format, write_table
     from ..model.field import PSFField
     from ..model.files.model_file import write_fits
-    from ..photometry.catalog import check_options, measure
+    from ..photometry import artificial
+    from ..photometry.catalog import measure
     from ..photometry.flags import summary
+    from ..photometry.request import check_options
 
     options = fit_options(args)
     table_format(args.output)
-    inputs = [args.image, args.psf, *options.values()]
+    inputs = [args.image, args.psf, args.reference, *options.values()]
     check_outputs([args.output, args.residual, *_artificial_outputs(args)], inputs, args.overwrite)
     check_options(args.threshold, args.fit_size, args.zero_point)
     # A list holds what is to be measured, which need not be stars: the PSF's fit does not get it.
@@ -143,7 +166,7 @@ def run(args: argparse.Namespace) -> None:
         if image is file:
             options |= reading
         if args.artificial_stars is not None:
-            completeness.check_request(field, args.artificial_stars, options)
+            artificial.check_request(field, args.artificial_stars, options)
         result = measure(image, field, return_images=bool(args.residual), **options)
     catalogue, images = result if args.residual else (result, None)
     catalogue.meta["psf_file"] = args.psf or "none: fitted to the image"
@@ -155,6 +178,6 @@ def run(args: argparse.Namespace) -> None:
     print(f"Wrote {args.output} ({summary(catalogue['flags'].data)})")
     if args.artificial_stars is not None:
         assert isinstance(field, PSFField)  # as check_request has seen to
-        test = completeness.artificial_stars(image, field, args.artificial_stars, **options)
+        test = artificial.artificial_stars(image, field, args.artificial_stars, **options)
         table, plot = _artificial_outputs(args)
         _write_artificial(test, table, plot, args.overwrite)

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..exceptions import RCAWarning
-from ..io.exposure import Exposure
+from ..io.exposure import Exposure, read_exposure
+from ..io.quantities import in_pixels, side_in_pixels
 from ..io.star_list import read_star_list
 from ..messages import get_logger
 from ..model.field import PSFField
@@ -67,17 +68,22 @@ def search(
     **options: Any,
 ) -> Found:
     """Do the work of `find_stars`. For a `linear` fit, stars that swell with flux are flagged."""
-    choices = Choices(**{name: options.pop(name) for name in vars(Choices()) if name in options})
+    chosen = {name: options.pop(name) for name in vars(Choices()) if name in options}
     if positions is None and (coordinates or position_columns or origin is not None):
         raise ValueError(
             "coordinates, position_columns and origin describe a list of stars: "
             "give positions= (--positions) too"
         )
     with one_blas_thread():
-        scene, listed = Scene(image, **options), None
+        exposure, listed = read_exposure(image, **options), None
+        for name, convert in (("fwhm", in_pixels), ("stamp_size", side_in_pixels)):
+            chosen[name] = convert(chosen.get(name), exposure, name)
+        choices, scene = Choices(**chosen), Scene(exposure)
         if positions is not None:
-            wcs = scene.exposure.wcs
-            table = read_star_list(positions, wcs, columns=position_columns, origin=origin)
+            wcs, header = scene.exposure.wcs, scene.exposure.header
+            table = read_star_list(
+                positions, wcs, columns=position_columns, origin=origin, header=header
+            )
             listed = StarList.of(table, coordinates)
         meta = frame_record(scene)
         candidates = Candidates(scene, listed, choices)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+import zlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
@@ -14,6 +15,7 @@ from astropy.io import fits
 from ..exceptions import RCAWarning
 from ..messages import get_logger
 from ..model.astrometry import WCSTable, celestial_wcs
+from ..model.sky_frames import in_known_frame
 from .astrometry import missing_tables
 from .findings import Findings
 from .fits_file import plane_index, text
@@ -29,9 +31,11 @@ from .images.samples import Samples
 from .images.saturation import saturation_level
 from .images.scaling import unwrap_counts
 from .images.sources import open_image, open_map
+from .images.units import image_unit
 from .inputs import AnyWCS, HDUKey, ImageSource, MapSource, Number
+from .pixel_areas import areas_from_wcs
 from .pixels import convert, native_float, sample, unwrap
-from .zero_points import Calibration, find_calibration
+from .zero_points import Calibration, UnsettledCalibration, find_calibration
 
 __all__ = ["Exposure", "read_exposure"]
 
@@ -65,8 +69,8 @@ class Exposure:
     notes : list of str
         Each decision that was taken, in words.
     pixel_area : (ny, nx) ndarray or None
-        The file's map of each pixel's area over the nominal one. A flux measured in `data` is to
-        be multiplied by it.
+        The file's or the user's map of each pixel's area over the nominal one. A flux measured in
+        `data` is to be multiplied by it.
     exposure_map : (ny, nx) ndarray or None
         The file's map of the exposure time, over its median.
     suspects : list of str
@@ -101,9 +105,19 @@ class Exposure:
     def calibration(self) -> Calibration | None:
         """The ``zero_point``, its ``system`` and ``source``, and the ``jansky`` in a unit of flux.
 
-        None if neither the unit nor the header gives one.
+        None if neither the unit nor the header gives one; with a warning that says why, if the
+        header has a calibration that it leaves in doubt.
         """
-        return find_calibration(self)
+        try:
+            return find_calibration(self)
+        except UnsettledCalibration as doubt:
+            warnings.warn(
+                f"{self.name} gives no magnitudes, since {doubt}: give zero_point= (--zero-point) "
+                "or reference= (--reference)",
+                RCAWarning,
+                stacklevel=3,
+            )
+            return None
 
     @cached_property
     def wcs(self) -> AnyWCS | None:
@@ -114,7 +128,23 @@ class Exposure:
             return self.given_wcs
         if not self.given_wcs.has_celestial:
             return None
-        return self.given_wcs if self.given_wcs.naxis == 2 else self.given_wcs.celestial
+        own = self.given_wcs if self.given_wcs.naxis == 2 else self.given_wcs.celestial
+        return in_known_frame(own)
+
+    @cached_property
+    def checksum(self) -> int:
+        """A number from a sample of the pixels, by which a model knows its own image."""
+        return zlib.crc32(sample(self.data).tobytes())
+
+    def areas_at(self, xy: np.ndarray) -> np.ndarray | None:
+        """(n,) factors on fluxes at (n, 2) `xy`, from `pixel_area` or else from the WCS.
+
+        None if the frame needs none.
+        """
+        if self.pixel_area is None:
+            return areas_from_wcs(self, xy)
+        x, y = np.rint(xy).clip(0, np.flip(self.data.shape) - 1).astype(int).T
+        return self.pixel_area[y, x]
 
     def __repr__(self) -> str:
         return f"<Exposure of {self.name}: {self.data.shape[1]} x {self.data.shape[0]} pixels>"
@@ -135,6 +165,7 @@ def read_exposure(
     bayer: bool | None = None,
     keep_borders: bool = False,
     keep_flaws: bool = False,
+    pixel_area: MapSource | None = None,
 ) -> Exposure:
     """Read an image, with its noise, mask, gain and saturation.
 
@@ -169,6 +200,9 @@ def read_exposure(
         Do not look for overscan, covered strips and padding.
     keep_flaws : bool, optional
         Do not look for trails, bad columns, hot pixels and the other flaws.
+    pixel_area : array, path or str, optional
+        Each pixel's area over the nominal one, in place of the file's map or the WCS's. False if
+        the fluxes allow for the areas already.
 
     Returns
     -------
@@ -191,8 +225,8 @@ def read_exposure(
     if bad_bits is not None and not (isinstance(bad_bits, Integral) and abs(bad_bits) < 2**63):
         raise ValueError(f"bad_bits must be a sum of flag values, such as 1 + 8, not {bad_bits!r}")
     if isinstance(image, Exposure):
-        others = (hdu, plane, mask, bad_bits, gain, saturation, bayer, keep_borders or None)
-        if not given and all(option is None for option in others):
+        others = hdu, plane, mask, bad_bits, gain, saturation, bayer, pixel_area
+        if not (given or keep_borders) and all(option is None for option in others):
             return replace(image, keep_flaws=True) if keep_flaws else image
         raise ValueError(f"{image.name} has been read already: give its options to read_exposure")
 
@@ -209,7 +243,8 @@ def read_exposure(
         if noise:
             sigma, missing = as_sigma(noise, unmasked, unit, findings)
             bad |= missing
-        area, depth = (_relative_map(raw, role, bad, findings) for role in ("area", "exposure"))
+        area = _area_map(raw, pixel_area, bad, findings)
+        depth = _relative_map(raw.own_map(("exposure",)), bad, findings)
     header, name, wcs, tables = raw.header, raw.name, raw.wcs, raw.wcs_tables
     del raw, unmasked
     if bad.all():
@@ -278,7 +313,7 @@ def _science_pixels(
     for clause in raw.warnings:
         findings.warn(clause)
     ceiling = np.iinfo(stored.dtype).max if stored.dtype.kind in "iu" else np.inf
-    return data, bad, unit or raw.unit or counts.parse_unit(text(raw.header, "BUNIT")), ceiling
+    return data, bad, image_unit(raw.header, unit or raw.unit), ceiling
 
 
 def _fill(values: np.ndarray, bad: np.ndarray) -> float:
@@ -324,11 +359,26 @@ def _noise_map(raw: RawImage, given: dict[str, MapSource], unit: u.UnitBase | No
     return noise and replace(noise, role=noise_role(noise, unit))
 
 
-def _relative_map(
-    raw: RawImage, role: str, bad: np.ndarray, findings: Findings
+def _area_map(
+    raw: RawImage, given: MapSource | None, bad: np.ndarray, findings: Findings
 ) -> np.ndarray | None:
-    """The file's map of the pixels' "area" or "exposure", about 1, and 1 where it has no value."""
-    found = raw.own_map((role,))
+    if given is None:
+        return _relative_map(raw.own_map(("area",)), bad, findings)
+    if given is False:
+        return np.broadcast_to(np.float32(1), bad.shape)
+    found = open_map(raw, given, "area", "pixel_area")
+    values = unwrap(found.values, found.label)[0]
+    fits_image = values.shape in ((), bad.shape) and np.any(values > 0)
+    if not fits_image:
+        raise ValueError(
+            f"the map of the pixels' areas ({found.label}, of shape {values.shape}) must be "
+            f"positive, and of the image's shape, {bad.shape}"
+        )
+    return _relative_map(replace(found, values=np.broadcast_to(values, bad.shape)), bad, findings)
+
+
+def _relative_map(found: Map | None, bad: np.ndarray, findings: Findings) -> np.ndarray | None:
+    """A map of the pixels' areas or their exposure, about 1, and 1 where it has no value."""
     if found is None or np.shape(found.values) != bad.shape:
         return None
     values, missing = native_float(unwrap(found.values, found.label)[0])
@@ -337,10 +387,10 @@ def _relative_map(
         return None
     middle = Samples(values, missing).sky
     # Areas near 1 are in units of the nominal pixel, to which the calibration refers.
-    if role != "area" or not 0.5 < middle < 2:
+    if found.role != "area" or not 0.5 < middle < 2:
         values /= middle
     values[missing] = 1
-    findings.notes.append(f"The map of the pixels' {role} is {found.label}.")
+    findings.notes.append(f"The map of the pixels' {found.role} is {found.label}.")
     return values.astype(np.float32, copy=False)
 
 

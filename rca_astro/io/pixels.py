@@ -24,6 +24,8 @@ def unwrap(
         masks = [np.zeros(part.shape, bool) if mask is None else mask for part, mask, _ in parts]
         items = [convert(part, own, unit, what) for part, _, own in parts]
         return unwrap(items, what)[0], np.array(masks), unit
+    if hasattr(values, "bounds") and hasattr(values, "array"):  # a galsim.Image
+        values = values.array
     unit, mask = getattr(values, "unit", None), None
     if isinstance(values, NDData | Cutout2D):
         array, own_mask, own_unit = unwrap(values.data, what)

@@ -9,18 +9,21 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import SkyCoord
-from astropy.table import MaskedColumn, Table
+from astropy.io import fits
+from astropy.table import Column, MaskedColumn, Table
 
 from ..conventions import DETECTOR
-from ..exceptions import RCAWarning
+from ..exceptions import RCAWarning, ignoring_warnings
 from ..limits import check_star_count
 from ..messages import get_logger
 from ..names import list_names
+from .fits_file import number
 from .inputs import AnyWCS, StarListSource
 from .lists import columns as choice
 from .lists.columns import HOW_TO_CHOOSE, HOW_TO_STATE, Pair, column_unit
-from .lists.sky import lie_on_image_as_degrees, sky_to_pixels
-from .lists.tables import match_column, numbers, read_table
+from .lists.sky import lie_on_image_as_degrees, sky_positions, sky_to_pixels
+from .lists.tables import as_floats, match_column, numbers, read_table
+from .observation import epoch
 from .pixels import unwrap
 
 __all__ = ["read_star_list"]
@@ -29,8 +32,10 @@ log = get_logger(__name__)
 
 Columns = Sequence[str | int] | None
 
-_MAX_WCS_OFFSET = 3.0  # pixels, between a list's pixel and sky coordinates
-_READER_META = ("bare", "lines", "first_pixel")  # what a file's reader tells us
+#: Degrees: the steps to which people round a declination, the coarsest first.
+_ROUNDINGS = (1e-3, 1 / 3600, 1e-4, 0.1 / 3600, 1e-5)
+_SAME_PIXEL = 1e-3  # a list's two kinds of position that agree so well are one
+_READER_META = ("bare", "lines", "first_pixel", "physical")  # what a file's reader tells us
 
 
 def read_star_list(
@@ -39,6 +44,7 @@ def read_star_list(
     *,
     columns: Columns = None,
     origin: int | None = None,
+    header: fits.Header | None = None,
 ) -> Table:
     """Read a list of stars, and give their 0-based pixel positions.
 
@@ -56,6 +62,8 @@ def read_star_list(
     origin : {0, 1}, optional
         The number of the first pixel. By default 1 for Source Extractor, DAOPHOT and DS9,
         else 0.
+    header : astropy.io.fits.Header, optional
+        The image's. Proper motions need its date, and DS9's physical pixels its LTV and LTM.
 
     Returns
     -------
@@ -76,7 +84,7 @@ def read_star_list(
     table = load_table(source, columns)
     if not len(table):
         raise ValueError(f"{name} has no rows: it lists no star")
-    x, y, used = _positions(table, name, wcs, columns, origin)
+    x, y, used = _positions(table, name, wcs, columns, origin, header or fits.Header())
     if table.meta.get("bare") and origin is None and not _on_sky(table, used):
         warnings.warn(
             f"{name} has no header, so {' and '.join(used)} are read as pixels, counted from 0: "
@@ -168,7 +176,12 @@ def _as_table(source: StarListSource) -> Table:
 
 
 def _positions(
-    table: Table, name: str, wcs: AnyWCS | None, columns: Columns, origin: int | None
+    table: Table,
+    name: str,
+    wcs: AnyWCS | None,
+    columns: Columns,
+    origin: int | None,
+    header: fits.Header,
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """0-based x and y, and the columns that they are from."""
     pixel = None if columns else choice.usual_pixel_pair(table, name)
@@ -182,19 +195,40 @@ def _positions(
                 f"{name} gives sky coordinates ({', '.join(sky)}), but the image has no usable "
                 "celestial WCS: list pixel positions, as x and y"
             )
-        return *sky_to_pixels(table, sky, name, wcs), sky
+        return *sky_to_pixels(sky_positions(table, sky, name, wcs, epoch(header)), wcs), sky
 
     xy = np.array([numbers(table, column, name) for column in pixel])
+    if table.meta.get("physical"):
+        xy = _from_physical(xy, header)
     first = origin
     if first is None:
         first = table.meta.get("first_pixel", choice.first_pixel(pixel[0]))
-        if wcs is not None and sky:
-            expected = sky_to_pixels(table, sky, name, wcs)
-            first = _check_against_sky(xy, first, expected, pixel, sky, name)
+        if wcs is not None and sky and not all(map(_is_blank, table[list(sky)].itercols())):
+            places = sky_positions(table, sky, name, wcs, epoch(header))
+            expected = np.array(sky_to_pixels(places, wcs))
+            if (agreed := _origin_that_agrees(xy, first, expected, places, wcs)) is None:
+                log.info("%s: positions are %s, through the WCS", name, " and ".join(sky))
+                x, y = np.where(np.isnan(places.spherical.lat), xy - first, expected)
+                return x, y, sky
+            first = agreed
         elif wcs is not None and column_unit(table[pixel[0]]) is None:
             _check_not_degrees(xy, wcs, pixel, name)
     log.info("%s: positions are %s and %s, counted from %d", name, *pixel, first)
     return xy[0] - first, xy[1] - first, pixel
+
+
+def _is_blank(column: Column) -> bool:
+    return not isinstance(column, SkyCoord) and (
+        column.dtype.kind in "if" and bool(np.isnan(as_floats(column)).all())
+    )
+
+
+def _from_physical(xy: np.ndarray, header: fits.Header) -> np.ndarray:
+    """(2, n) pixels of an image, from those of the frame that it was cut or binned from."""
+    matrix = [[number(header, f"LTM{i}_{j}") for j in (1, 2)] for i in (1, 2)]
+    cards = np.array(matrix, float)
+    offset = [[number(header, f"LTV{i}") or 0] for i in (1, 2)]
+    return (np.eye(2) if np.isnan(cards).all() else np.nan_to_num(cards)) @ xy + offset
 
 
 def _other_pixel_pair(table: Table, name: str, columns: Columns) -> Pair:
@@ -227,27 +261,21 @@ def _check_not_degrees(xy: np.ndarray, wcs: AnyWCS, pixel: Pair, name: str) -> N
         )
 
 
-def _check_against_sky(
-    xy: np.ndarray,
-    first: int,
-    expected: tuple[np.ndarray, np.ndarray],
-    pixel: Sequence[str],
-    sky: Sequence[str],
-    name: str,
-) -> int:
-    """The number of the first pixel, now that the WCS says where the stars should be."""
-    offsets = xy - expected
-    offsets = offsets[:, np.isfinite(offsets).all(0)]
-    if not offsets.size:
-        return first
-    apart = np.median(np.hypot(*(offsets - first)))
-    if apart > _MAX_WCS_OFFSET:
-        raise ValueError(
-            f"in {name}, {' and '.join(pixel)} lie {apart:.3g} pixels from where the image's WCS "
-            f"puts {' and '.join(sky)}, as if made on another image: say which pair to use "
-            "(--position-columns)"
-        )
-    return 1 if np.median(np.hypot(*(offsets - 1))) < 0.2 else first
+def _origin_that_agrees(
+    xy: np.ndarray, first: int, expected: np.ndarray, places: SkyCoord, wcs: AnyWCS
+) -> int | None:
+    """The first pixel's number, if a list's `xy` are where the WCS puts its sky coordinates.
+
+    They are then this image's, and may have more digits. Otherwise they may be another image's.
+    """
+    latitude = places.spherical.lat.deg
+    placed = np.isfinite(latitude)
+    counts = (latitude[placed] / step for step in _ROUNDINGS)
+    whole = [np.allclose(one, np.round(one), rtol=0, atol=1e-4) for one in counts]
+    pixel = wcs.pixel_to_world(0, 0).separation(wcs.pixel_to_world(1, 0)).deg
+    tolerance = _SAME_PIXEL + (_ROUNDINGS[whole.index(True)] / pixel if any(whole) else 0)
+    offsets = (xy - expected)[:, placed]
+    return next((n for n in (first, 1 - first) if np.all(abs(offsets - n) < tolerance)), None)
 
 
 def rows_on_detector(
@@ -270,6 +298,7 @@ def rows_on_detector(
             "name of each row's"
         )
     pair = sky if len(sky) == 2 else None
-    listed = read_star_list(table, wcs, columns=pair, origin=origin)
+    with ignoring_warnings(RCAWarning):  # the rows that are chosen are read again, with the header
+        listed = read_star_list(table, wcs, columns=pair, origin=origin)
     xy = np.c_[listed["x"], listed["y"]]
     return np.all((xy >= -0.5) & (xy < np.array(shape[::-1]) - 0.5), 1), pair

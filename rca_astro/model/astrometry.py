@@ -17,6 +17,7 @@ from astropy.io import fits
 
 from ..exceptions import ignoring_warnings
 from ..messages import get_logger
+from .sky_frames import in_known_frame
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -26,7 +27,7 @@ logger = get_logger(__name__)
 
 WCSTable: TypeAlias = fits.ImageHDU | fits.BinTableHDU
 
-_WCS_KEYWORD = re.compile(
+WCS_KEYWORD = re.compile(
     r"WCSAXES|WCSNAME|CRPIX|CRVAL|CDELT|CROTA|CTYPE|CUNIT|(CD|PC|PV|PS)\d|PROJP|L(ON|AT)POLE"
     r"|RADE(C)?SYS|EQUINOX|EPOCH|(MJD|DATE)-OBS"
     r"|[AB]P?_|C[PQ]DIS|C[PQ]ERR|D[PQ]\d|DVERR|D2IM|AXISCORR"  # SIP, and lookup tables
@@ -59,7 +60,7 @@ class Astrometry:
         if "CTYPE1" not in header and "PLTRAH" not in header:
             return None
         with ignoring_warnings():  # a faulty card is mended as it is written
-            cards = "".join(card.image for card in header.cards if _WCS_KEYWORD.match(card.keyword))
+            cards = "".join(card.image for card in header.cards if WCS_KEYWORD.match(card.keyword))
             if not tables:
                 return cls(cards)
             file = io.BytesIO()
@@ -97,7 +98,7 @@ class Astrometry:
 
 def celestial_wcs(header: fits.Header, tables: Sequence[WCSTable] = ()) -> WCS | None:
     """The celestial WCS of a header and its lookup tables; None if it has none or a broken one."""
-    if "CTYPE1" not in header:  # spares a slow import
+    if "CTYPE1" not in header and "PLTRAH" not in header:  # spares a slow import
         return None
     from astropy.wcs import WCS
 
@@ -110,7 +111,7 @@ def celestial_wcs(header: fits.Header, tables: Sequence[WCSTable] = ()) -> WCS |
         with ignoring_warnings():  # of the cards that wcslib mends
             wcs = WCS(fits.Header(cards, copy=True), hdus, naxis=2)
             if wcs.has_celestial and np.isfinite(wcs.wcs_pix2world([wcs.wcs.crpix], 1)).all():
-                return wcs if np.linalg.det(wcs.pixel_scale_matrix) else None
+                return in_known_frame(wcs) if np.linalg.det(wcs.pixel_scale_matrix) else None
     except Exception as error:  # wcslib raises anything from KeyError to MemoryError
         logger.info("The WCS is broken, and is not used: %s", " ".join(str(error).split()))
     return None

@@ -2,40 +2,30 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from astropy import units as u
+from astropy.nddata import Cutout2D
 from astropy.table import Table
-from numpy.typing import ArrayLike
 
-from .. import __version__
-from ..exceptions import RCAWarning
 from ..io.exposure import Exposure, read_exposure
-from ..io.inputs import ImageSource, StarListSource
+from ..io.inputs import ImageSource, Number, StarListSource
 from ..io.psf_file import PSFSource, read_model
-from ..messages import get_logger
+from ..io.quantities import in_magnitudes
+from ..io.star_list import read_star_list
 from ..model.field import PSFField
 from ..model.focal_plane import FocalPlane
-from ..model.source_list import choose_coordinates
-from ..numerics.parallel import one_blas_thread
-from ..scene.scene import DETECTION_SNR, Scene
-from .flags import SourceFlag
-from .magnitudes import add_magnitudes, add_totals
-from .quality import describe, error_doubts
-from .results import Images, make_images, make_rows, make_table
+from .detectors import measure_detectors
+from .request import Coordinates, Request
 
 if TYPE_CHECKING:
     from ..model.spectra import SEDLike
 
-__all__ = ["Images", "measure"]
-
-logger = get_logger(__name__)
-
-Coordinates: TypeAlias = "str | Sequence[str] | Mapping[str, str | ArrayLike] | None"
+__all__ = ["measure"]
 
 
 def measure(
@@ -45,12 +35,16 @@ def measure(
     *,
     fixed_positions: bool = False,
     threshold: float = 5.0,
-    fit_size: int | None = None,
+    fit_size: Number | None = None,
     coordinates: Coordinates = None,
     sed: SEDLike | None = None,
-    zero_point: float | None = None,
+    zero_point: Number | None = None,
+    reference: StarListSource | None = None,
+    reference_mag: str | None = None,
+    reference_colour: str | None = None,
+    refit: bool = True,
     position_columns: tuple[str, str] | None = None,
-    origin: int | None = None,
+    origin: int | tuple[float, float] | None = None,
     return_images: bool = False,
     **reading: Any,
 ) -> Any:  # a Table, or with `return_images` a pair
@@ -71,7 +65,7 @@ def measure(
         Fit fluxes only: forced photometry.
     threshold : float, optional
         Without a list, the least fitted signal-to-noise ratio of a row.
-    fit_size : int, optional
+    fit_size : int or Quantity, optional
         The odd side in pixels of the box that each source is fitted in. By default 2.5 FWHM, and
         more for a star whose light stands above the noise beyond that.
     coordinates : dict, optional
@@ -81,8 +75,19 @@ def measure(
         One spectrum for all sources, if the field was fitted with spectra.
     zero_point : float, optional
         The magnitude of a total flux of 1. By default the header's calibration, if it has one.
-    position_columns, origin : optional
+    reference : path or Table, optional
+        Stars with ``ra``, ``dec`` and ``mag``. They set the zero point, and correct the WCS.
+    reference_mag, reference_colour : str, optional
+        Its column of magnitudes, if it has several; and one for a colour term, or two as "B-V".
+    refit : bool, optional
+        Whether to fit the PSF anew if the image's bright stars refute `field`. With False, the
+        rows that it would make wrong are flagged.
+    position_columns : optional
         How to read the list, as for `fit_image`.
+    origin : {0, 1} or (float, float), optional
+        The number of the list's first pixel. Or for a cutout, the (x, y) of its first pixel in the
+        image that `field` is of, which a `~astropy.nddata.Cutout2D` gives by itself. Positions are
+        the cutout's own.
     return_images : bool, optional
         Give the model, sky and residual images too.
     **reading
@@ -110,175 +115,53 @@ def measure(
     True
     """
     field = read_model(field)
-    check_options(threshold, fit_size, zero_point)
-    request = Request(
-        fixed_positions, threshold, fit_size, coordinates, sed, zero_point, return_images,
-    )  # fmt: skip
-    listing: dict[str, Any] = {"columns": position_columns, "origin": origin}
-    if positions is None and (position_columns or origin is not None):
+    options = {
+        "fixed_positions": fixed_positions, "threshold": threshold, "fit_size": fit_size,
+        "coordinates": coordinates, "sed": sed, "zero_point": zero_point, "reference": reference,
+        "reference_mag": reference_mag, "reference_colour": reference_colour, "refit": refit,
+        "origin": origin, "with_images": return_images,
+    }  # fmt: skip
+    request = make_request(image, field, options)
+    first_pixel = None if np.ndim(origin) else origin  # type: ignore[arg-type]
+    listing: dict[str, Any] = {"columns": position_columns, "origin": first_pixel}
+    if positions is None and (position_columns or first_pixel is not None):
         raise ValueError("position_columns and origin describe a list: give positions= too")
     result: tuple[Table, Any]
     if isinstance(field, FocalPlane):
-        from .detectors import measure_detectors
-
         result = measure_detectors(image, field, positions, request, listing, reading)
     else:
-        exposure, sources = read_exposure(image, **reading), None
+        exposure, read_list = read_exposure(image, **reading), None
         if positions is not None:
-            from ..io.star_list import read_star_list
-
-            sources = read_star_list(positions, exposure.wcs, **listing)
-        result = request.measure(exposure, field, sources)
-        request.check_found(result[0], exposure.name, sources is not None)
+            read_list = partial(read_star_list, positions, header=exposure.header, **listing)
+        result = request.measure(exposure, field, read_list)
+        request.check_found(result[0], exposure.name, positions is not None)
     return result if return_images else result[0]
 
 
-def check_options(threshold: float, fit_size: int | None, zero_point: float | None) -> None:
-    """Raise for a value that `measure` cannot use."""
-    if fit_size is not None and not (
-        isinstance(fit_size, Integral) and fit_size >= 3 and fit_size % 2
-    ):
-        raise ValueError(f"the fit size must be odd and at least 3 pixels, not {fit_size}")
-    if not threshold > 0:
-        raise ValueError(f"the threshold is a signal-to-noise ratio above 0, not {threshold}")
-    if zero_point is not None and not (isinstance(zero_point, Real) and np.isfinite(zero_point)):
-        raise ValueError(f"the zero point must be one finite magnitude, not {zero_point!r}")
+def make_request(image: object, field: PSFField | FocalPlane, options: dict[str, Any]) -> Request:
+    """The `options` of `measure` that say how to measure and to calibrate."""
+    request = Request(**options)
+    if request.reference is None and (request.reference_mag or request.reference_colour):
+        raise ValueError("the reference's columns are named: give reference= (--reference) too")
+    if request.reference is not None and request.zero_point is not None:
+        raise ValueError("a reference sets the zero point: leave out zero_point= (--zero-point)")
+    return replace(
+        request,
+        zero_point=in_magnitudes(request.zero_point, "zero_point"),
+        origin=_cutout_origin(image, field, request.origin),
+    )
 
 
-@dataclass(frozen=True)
-class Request:
-    """The options of `measure`."""
-
-    fixed_positions: bool
-    threshold: float
-    fit_size: int | None
-    coordinates: Coordinates
-    sed: SEDLike | None
-    zero_point: float | None
-    with_images: bool
-
-    def check_found(self, catalogue: Table, name: str, listed: bool) -> None:
-        """Raise if nothing was measured."""
-        if not listed and not len(catalogue):
+def _cutout_origin(image: object, field: PSFField | FocalPlane, given: Any) -> Any:
+    """The (x, y) of a cutout's first pixel in the model's image; None if it is that image."""
+    if np.ndim(given):
+        origin = u.Quantity(given, u.pix).value
+        if origin.shape != (2,) or not np.isfinite(origin).all() or isinstance(field, FocalPlane):
             raise ValueError(
-                f"no source in {name} reaches a signal-to-noise ratio of {self.threshold:g}"
+                f"origin must be the (x, y) of a cutout's first pixel in one detector, not {given}"
             )
-        unplaced = SourceFlag.NO_OVERLAP | SourceFlag.NO_POSITION
-        if (
-            listed
-            and np.all(catalogue["flags"] & int(unplaced))
-            and not np.any(catalogue["flags"] & int(SourceFlag.MASKED))
-        ):
-            raise ValueError(f"none of the {len(catalogue)} listed sources lies in {name}")
-
-    def measure(
-        self, exposure: Exposure, field: PSFField, sources: Table | None
-    ) -> tuple[Table, Images | None]:
-        """The catalogue of one image. `sources` has 0-based x and y."""
-        _check_shape(exposure, field)
-        if self.sed is not None:
-            field = field.for_sed(self.sed)
-        chosen, doubts = _coordinates(field, self.coordinates, sources)
-        common = {name: float(value) for name, value in chosen.items() if not np.ndim(value)}
-        field = field.replace(coordinates={**field.coordinates, **common}) if common else field
-        listed = None
-        if sources is not None:
-            values = (np.broadcast_to(value, len(sources)) for value in chosen.values())
-            listed = np.column_stack([sources["x"], sources["y"], *values])
-        with one_blas_thread():
-            scene = self._fitted_scene(exposure, field, listed)
-        found = scene.found
-        kept = found["snr"] >= self.threshold if listed is None else found["listed"] >= 0
-        rows = make_rows(scene, kept)
-        if sources is None and self.fixed_positions:  # they stay where they were found
-            rows |= {f"{axis}_init": rows[f"{axis}_fit"] for axis in "xy"}
-            rows |= {f"{axis}_err": np.full_like(rows["x_fit"], np.nan) for axis in "xy"}
-        for doubt in [*doubts, *error_doubts(rows, exposure.name)] if len(rows["flags"]) else ():
-            warnings.warn(doubt, RCAWarning, stacklevel=3)
-
-        catalogue = make_table(rows, scene, listed)
-        for name, values in chosen.items():
-            catalogue[name] = np.broadcast_to(values, len(catalogue))
-        add_totals(catalogue, field, exposure)
-        add_magnitudes(catalogue, exposure, self.zero_point)
-        catalogue.meta.update(self._meta(scene, listed is not None))
-        for name, column in ({} if sources is None else sources.columns).items():
-            if name not in ("x", "y"):
-                while name.lower() in map(str.lower, catalogue.colnames):
-                    name += "_input"
-                catalogue[name] = column
-        return catalogue, make_images(scene, kept) if self.with_images else None
-
-    def _fitted_scene(
-        self, exposure: Exposure, field: PSFField, listed: np.ndarray | None
-    ) -> Scene:
-        # Stars under a high threshold are still fitted, as the neighbours of those above it.
-        scene, deepest = Scene(exposure), min(self.threshold, DETECTION_SNR)
-        scene.use_psf(field, self.fit_size, self.fixed_positions)
-        if listed is not None:
-            scene.use_list(listed)
-        scene.search(deepest)
-        scene.polish(deepest, describe)
-        for note in scene.notes():
-            logger.info("%s: %s", exposure.name, note)
-        return scene
-
-    def _meta(self, scene: Scene, listed: bool) -> dict[str, Any]:
-        model = scene.painter.field.meta
-        return {
-            "software": f"rca_astro {__version__}",
-            "image": scene.exposure.name,
-            "psf_fitted_to": str(model.get("stars", {}).get("source", "unknown")),
-            "psf_verdict": model.get("validation", {}).get("verdict", "untested"),
-            "psf_fwhm": scene.settings.fwhm,
-            "detected": not listed,
-            "threshold": float(self.threshold),
-            "fixed_positions": bool(self.fixed_positions),
-            "fit_size": int(scene.settings.box),
-            "gain": scene.gain or 0.0,
-            "own_spectrum": self.sed is not None,
-        }
-
-
-def _check_shape(exposure: Exposure, field: PSFField) -> None:
-    ny, nx = exposure.data.shape
-    fitted = field.meta.get("stars", {}).get("image_shape", (ny, nx))
-    if tuple(fitted) != (ny, nx):
-        warnings.warn(
-            f"the model is of an image of {fitted[1]} x {fitted[0]} pixels, but "
-            f"{exposure.name} has {nx} x {ny}: check that they belong together",
-            RCAWarning,
-            stacklevel=4,
-        )
-
-
-def _coordinates(
-    field: PSFField, given: Coordinates, sources: Table | None
-) -> tuple[dict[str, Any], list[str]]:
-    """Each coordinate of the field, as one number or one for each listed source; and warnings."""
-    if not isinstance(given, Mapping):
-        given = {name: name for name in ([given] if isinstance(given, str) else given or ())}
-    texts = {name: value if isinstance(value, str) else "0" for name, value in given.items()}
-    chosen, doubts = choose_coordinates(field, texts, sources), []
-    for name, value in given.items():
-        if not isinstance(value, str):
-            chosen[name] = np.ma.filled(np.ma.asarray(value, float), np.nan)
-            if chosen[name].shape not in ((), () if sources is None else (len(sources),)):
-                raise ValueError(f"give {name} as one number, or as one for each row of positions=")
-    for name, median in field.coordinates.items():
-        if name not in chosen:
-            message = (
-                f"every source gets the stars' median {name}, {median:.4g}: use --coordinate "
-                f"{name}=COLUMN for each source's own, or {name}=NUMBER for one value"
-            )
-        elif missing := np.count_nonzero(~np.isfinite(chosen[name])):
-            message = (
-                f"{missing} of {np.size(chosen[name])} sources have no {name}, and take the model's"
-            )
-        else:
-            continue
-        doubts.append(message)
-        chosen[name] = np.where(
-            np.isfinite(chosen.get(name, median)), chosen.get(name, median), median
-        )
-    return {name: chosen[name] for name in field.coordinates}, doubts
+        return tuple(origin)
+    if isinstance(image, Cutout2D) and isinstance(field, PSFField):
+        own = tuple(field.meta.get("stars", {}).get("image_shape", ())) == image.shape
+        return None if own else image.to_original_position((0, 0))
+    return None

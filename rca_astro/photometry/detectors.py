@@ -5,7 +5,8 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 from astropy.table import Table, vstack
@@ -19,10 +20,8 @@ from ..messages import get_logger
 from ..model.focal_plane import FocalPlane
 from ..names import list_names, match_name
 from ..progress import progress
-
-if TYPE_CHECKING:
-    from .catalog import Request
-    from .results import Images
+from .request import Listing, Request
+from .results import Images
 
 logger = get_logger(__name__)
 
@@ -86,12 +85,12 @@ def _read(
 
 def _sources_on(
     name: str, exposure: Exposure, table: Table, listing: Mapping[str, Any]
-) -> tuple[Table | None, np.ndarray]:
-    """The listed sources of one detector, and their rows in the list."""
+) -> tuple[Listing, np.ndarray]:
+    """What reads the listed sources of one detector, and their rows in the list."""
     wcs, origin = exposure.wcs, listing["origin"]
     on, pair = rows_on_detector(table, name, wcs, exposure.data.shape, listing["columns"], origin)
-    rows = np.flatnonzero(on)
-    return read_star_list(table[on], wcs, columns=pair, origin=origin) if rows.size else None, rows
+    read = partial(read_star_list, table[on], columns=pair, origin=origin, header=exposure.header)
+    return read, np.flatnonzero(on)
 
 
 def _follow(coordinates: Any, rows: np.ndarray) -> Any:

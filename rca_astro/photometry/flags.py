@@ -29,6 +29,7 @@ class SourceFlag(IntFlag):
     SPIKE = 32768  # a hot pixel, a cosmic ray, or a piece of a bright star's spike
     EXTENDED = 65536
     TOO_BRIGHT = 131072  # above the flux up to which the model is trusted
+    WRONG_PSF = 262144  # the bright stars nearby show that the model is not this frame's
 
 
 def flag_names(flags: np.ndarray) -> np.ndarray:

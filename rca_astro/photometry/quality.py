@@ -51,6 +51,7 @@ def describe(patch: Patch) -> Columns:
         "y_err": errors[:, 2],
         "flux_err": np.linalg.norm([chance, of_core, of_wings], axis=0),
         "snr": sources.flux / chance,
+        "faint_flux_err": _faint_flux_error(patch),
         "saturated": saturated,
         "sky": patch.at(patch.sky_level).astype(float),
         "sharpness": -found.size,
@@ -100,6 +101,12 @@ def _wing_errors(patch: Patch, saturated: np.ndarray) -> tuple[np.ndarray, np.nd
     cores = middle(sources.stamps, patch.settings.box)
     under = patch.at(patch.haloes.image) / np.sum(cores**2, (1, 2))
     return own * (2 * lost - 1).clip(0) ** 2 * sources.flux, others * under
+
+
+def _faint_flux_error(patch: Patch) -> np.ndarray:
+    """The error that the flux of a very faint star would have at each source's place."""
+    cores = middle(patch.sources.stamps, patch.settings.box)
+    return np.sqrt(patch.at(patch.flux_variance) / np.sum(cores**2, (1, 2)) / patch.sky.response)
 
 
 def _confusion(patch: Patch) -> np.ndarray:

@@ -18,7 +18,7 @@ _FITTED = (
     "x_init", "y_init", "x_fit", "y_fit", "flux_fit", "x_err", "y_err", "flux_err", "qfit",
     "reduced_chi2", "group_size", "n_pixels_fit", "flags", "saturated",
 )  # fmt: skip
-_QUALITY = ("snr", "sky", "sharpness", "roundness", "neighbour_share")
+_QUALITY = ("snr", "sky", "sharpness", "roundness", "neighbour_share", "flux_limit")
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def make_table(rows: Columns, scene: Scene, listed: np.ndarray | None) -> Table:
     flags[unfitted] |= int(SourceFlag.NO_ERRORS | SourceFlag.NO_POSITION | SourceFlag.NO_FLUX)
     xy = np.c_[rows["x_fit"], rows["y_fit"]]
     flags[((xy < -0.5) | (xy > np.flip(exposure.data.shape) - 0.5)).any(1)] |= SourceFlag.OUTSIDE
-    for name in ("flux_fit", "flux_err", "sky"):
+    for name in ("flux_fit", "flux_err", "flux_limit", "sky"):
         rows[name] *= scene.scale
     rows["sky"] += scene.level
     if (limit := scene.painter.field.meta.get("brightness", {}).get("flux_limit")) is not None:

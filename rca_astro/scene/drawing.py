@@ -43,9 +43,9 @@ class Painter:
         self._inner_haloes = wings.profiles(dx, dy[:, None]).reshape(-1, dx.size * dy.size)
 
     def at(self, origin: np.ndarray) -> Painter:
-        """The same for another part of the image."""
+        """The same for a part of its image."""
         moved = copy(self)
-        moved.origin = origin
+        moved.origin = self.origin + origin
         return moved
 
     def points(self, xy: np.ndarray) -> np.ndarray:
@@ -168,11 +168,12 @@ def render(
     coordinates: Mapping[str, ArrayLike] | None = None,
     sed: SEDLike | None = None,
     noise: float | None = None,
+    origin: ArrayLike = (0, 0),
 ) -> np.ndarray:
     """An image of stars at (n, 2) `xy`, whose `flux` is that within the PSF image.
 
     Haloes are drawn until they are far below `noise`, a pixel's sigma. By default that is a
-    thousandth of the faintest star's flux.
+    thousandth of the faintest star's flux. `origin` is as for `Scene.use_psf`.
     """
     if sed is not None:
         field = field.for_sed(sed)
@@ -184,5 +185,5 @@ def render(
         return np.zeros(shape)
     unit = noise or 1e-3 * float(abs(flux[flux != 0]).min())
     plane = Plane(np.zeros(shape, np.float32))
-    Painter(field, unit).add_stars(plane, points, flux / unit)
+    Painter(field, unit).at(np.asarray(origin)).add_stars(plane, points, flux / unit)
     return plane.image * np.float64(unit)

@@ -130,7 +130,13 @@ class Scene:
             raise ValueError("this scene has no PSF: make it with a field, or call use_psf")
         return self._painter
 
-    def use_psf(self, field: PSFField, fit_size: int | None = None, fixed: bool = False) -> None:
+    def use_psf(
+        self,
+        field: PSFField,
+        fit_size: int | None = None,
+        fixed: bool = False,
+        origin: ArrayLike = (0, 0),
+    ) -> None:
         """Take another PSF. The sky and the sources stay, as the start of the next fit.
 
         Parameters
@@ -140,9 +146,11 @@ class Scene:
             As for `measure`.
         fixed : bool, optional
             Whether listed sources keep their positions.
+        origin : (float, float), optional
+            For a cutout, the (x, y) of its first pixel in the image that `field` is of.
         """
-        self._painter = Painter(field, self.scale)
-        fwhm = float(field.fwhm(self.shape[1] / 2, self.shape[0] / 2))
+        self._painter = Painter(field, self.scale).at(np.asarray(origin))
+        fwhm = float(field.fwhm(*self._painter.origin + np.flip(self.shape) / 2))
         self.settings = Settings.of(fwhm, fit_size, fixed)
         floor = field.meta.get("solver", {}).get("accuracy_floor", 0.0)
         self.noise.psf_error = np.maximum(USUAL_PSF_ERROR, floor)

@@ -21,6 +21,7 @@ def frame_record(scene: Scene) -> dict[str, Any]:
     meta = {
         "source": exposure.name,
         "image_shape": list(scene.shape),
+        "checksum": exposure.checksum,
         "covered": covered_cells(exposure.mask),
         "preset": preset_name(exposure.header),
         "frame": {"astrometry": _astrometry(exposure), "preview": Preview.of(exposure.data)},

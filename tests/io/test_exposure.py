@@ -196,7 +196,7 @@ def test_relative_weights_are_scaled_to_the_sky():
     [
         (("1-1.E.SCI", "1-1.E.FLG"), {}, {}, [0], [3]),
         (("DET11.SCI", "DET11.DQ"), {}, {}, [0], []),
-        (("SCI", "DQ"), {"TELESCOP": "JWST"}, {}, [0], [1]),
+        (("SCI", "DQ"), {"TELESCOP": "JWST"}, {}, [0], []),
         (("SCI", "DQ"), {"TELESCOP": "HST"}, {}, list(range(32)), [8]),
         (("IMAGE", "MASK"), {"MP_BAD": 0, "MP_SAT": 1, "MP_EDGE": 4}, {}, [0, 1], [1]),
         (("SCI", "MSK"), {}, {}, list(range(32)), []),

@@ -3,6 +3,7 @@ import gzip
 import numpy as np
 import pytest
 from astropy import units as u
+from astropy.coordinates import FK5
 from astropy.io import fits
 from astropy.table import MaskedColumn, QTable, Table
 from astropy.wcs import WCS, Sip
@@ -135,14 +136,17 @@ def test_sky_coordinates(source):
         read_star_list(source)
 
 
-def test_the_wcs_checks_a_list_that_has_both_kinds():
+def test_sky_coordinates_beat_the_pixels_of_another_image():
     def both(shift):
         return Table([*(XY + shift).T, SKY.ra.deg, SKY.dec.deg], names=("x", "y", "ra", "dec"))
 
     assert_array_equal(positions(both(0)), XY)
     assert_array_equal(positions(both(1)), XY)
-    with pytest.raises(ValueError, match="another image"):
-        positions(both(40))
+    for shift in (0.3, 2, 40):
+        assert_allclose(positions(both(shift)), XY, atol=1e-6)
+    rounded = both(0)
+    rounded.round({"ra": 3, "dec": 3})
+    assert_array_equal(positions(rounded), XY)
     assert_allclose(positions(both(40), columns=("RA", "DEC")), XY, atol=1e-6)
     assert_array_equal(positions(both(40), columns=("x", "y")), XY + 40)
 
@@ -218,3 +222,37 @@ def test_real_catalogue_in_galactic_coordinates(real_data):
     wcs = WCS(fits.getheader(real_data / "spitzer_irac.fits"))
     table = read_star_list(real_data / "spitzer_irac_catalog.xml", wcs)
     assert_allclose([table["x"], table["y"]], wcs.world_to_pixel_values(table["l"], table["b"]))
+
+
+def test_proper_motions_lead_to_the_images_date():
+    east, north = [900.0, -400, np.nan], [-700.0, 300, np.nan]
+    listed = Table({"ra": SKY.ra, "dec": SKY.dec, "pmra": east, "pmdec": north})
+    listed["ref_epoch"] = 2016.0
+    moved = positions(listed, header=fits.Header({"DATE-OBS": "2026-01-01"}))
+    assert_allclose(moved - XY, np.nan_to_num(np.c_[east, north]) * [-1, 1] / 36, atol=0.01)
+    with pytest.warns(RCAWarning, match="no DATE-OBS"):
+        positions(listed)
+
+
+@pytest.mark.parametrize(
+    ("note", "frame"),
+    [("(B1950)", "fk4"), ("[deg, J2000]", "icrs"), ("(ICRS, Ep=2016)", "icrs"),
+     ("(J2025.5)", FK5(equinox="J2025.5"))],
+)  # fmt: skip
+def test_an_equinox_in_brackets(note, frame):
+    sky = SKY.transform_to(frame)
+    listed = {f"RA {note}": sky.ra.deg, f"Dec {note}": sky.dec.deg}
+    assert_allclose(positions(listed), XY, atol=1e-3)
+
+
+@pytest.mark.parametrize(("note", "first"), [("(1-based)", 1), ("[origin 1]", 1), ("(from 0)", 0)])
+def test_an_origin_in_brackets(note, first):
+    x, y = (XY + first).T
+    assert_allclose(positions({f"x {note}": x, f"y {note}": y}), XY)
+
+
+def test_physical_regions_follow_a_cut_and_a_binning(tmp_path):
+    header = fits.Header({"LTV1": -12.0, "LTV2": 0.25, "LTM1_1": 0.5, "LTM2_2": 0.5})
+    points = [f"point({x},{y})" for x, y in 2 * (XY + 1 - [-12, 0.25])]
+    (tmp_path / "a.reg").write_text("\n".join(["physical", *points]))
+    assert_allclose(positions(tmp_path / "a.reg", header=header), XY)

@@ -3,7 +3,9 @@ import pytest
 from astropy import units as u
 from numpy.testing import assert_allclose
 
+from rca_astro import RCAWarning
 from rca_astro.io.exposure import read_exposure
+from rca_astro.io.observation import observation
 
 SKY = np.random.default_rng(0).normal(100, 5, (40, 40)).astype("f4")
 HUBBLE = {"PHOTFLAM": 7.8e-20, "PHOTPLAM": 5921.0, "EXPTIME": 100.0}
@@ -28,6 +30,16 @@ def ab(flux):
         ({"BUNIT": "ELECTRONS/S"} | HUBBLE, HUBBLE_AB, "AB"),
         ({"BUNIT": "ELECTRONS"} | HUBBLE, HUBBLE_AB + 5, "AB"),
         ({"D001OUUN": "cps"} | HUBBLE, HUBBLE_AB, "AB"),
+        ({"D001OUUN": "cps", "BUNIT": "counts"} | HUBBLE, HUBBLE_AB, "AB"),
+        ({"BUNIT": "ELECTRONS S**-1"} | HUBBLE, HUBBLE_AB, "AB"),
+        ({"BUNIT": "cps"} | HUBBLE, HUBBLE_AB, "AB"),
+        ({"BUNIT": "e-/sec/pixel"} | HUBBLE, HUBBLE_AB, "AB"),
+        ({"INSTRUME": "WFPC2"} | HUBBLE, HUBBLE_AB + 5, "AB"),
+        ({"BUNIT": "microJy"} | HUBBLE, 23.9, "AB"),
+        ({"BUNIT": "10.0*nanoJansky"} | HUBBLE, 28.9, "AB"),
+        ({"BUNIT": "7.8E-20 ERG/S/CM**2/A"} | HUBBLE, HUBBLE_AB, "AB"),
+        ({"TELESCOP": "Euclid", "PHOTFNU": 1.0, "EXPTIME": 10, "BUNIT": "ELECTRON"}, 26.4, "AB"),
+        ({"MAGZPT": 24.6, "EXTINCT": 0.1, "AIRMASS": 1.5, "EXPTIME": 100}, 29.55, "unknown"),
         ({"FLUXMAG0": 1e11}, 27.5, "AB"),
         ({"INSTRUME": "ZTF/MOSAIC", "MAGZP": 26.2, "EXPTIME": 30}, 26.2, "AB"),
         ({"TELESCOP": "WISE", "MAGZP": 18.0}, 18, "Vega"),
@@ -45,18 +57,45 @@ def test_zero_points(hdu, cards, zero_point, system):
     assert found.jansky == (jansky if system == "AB" else None)
 
 
+@pytest.mark.parametrize("cards", [{}, {"BUNIT": "Jy/beam"}, {"MAGZP": -999.0, "FLUXMAG0": 0.0}])
+def test_no_calibration_is_none(hdu, cards):
+    assert read_exposure(hdu(SKY, **cards)).calibration is None
+
+
+@pytest.mark.parametrize(
+    ("cards", "cause"),
+    [
+        ({"BUNIT": "MJy/sr"}, "area of a pixel"),
+        ({"BUNIT": "ELECTRONS", "PHOTFLAM": 1e-19, "PHOTPLAM": 6000.0}, "no EXPTIME"),
+        ({"BUNIT": "my own"} | HUBBLE, "in 'my own'"),
+        ({"NDRIZIM": 4} | HUBBLE, "no BUNIT"),
+        ({"ZEROPT": 24.0, "EXPTIME": 300}, "one count a second"),
+    ],
+)
+def test_a_calibration_in_doubt_is_none_and_says_why(hdu, cards, cause):
+    with pytest.warns(RCAWarning, match=cause):
+        assert read_exposure(hdu(SKY, **cards)).calibration is None
+
+
 @pytest.mark.parametrize(
     "cards",
     [
-        {},
-        {"BUNIT": "MJy/sr"},
-        {"BUNIT": "Jy/beam"},
-        {"MAGZP": -999.0, "FLUXMAG0": 0.0},
-        {"BUNIT": "ELECTRONS", "PHOTFLAM": 1e-19, "PHOTPLAM": 6000.0},
+        {"DATE-OBS": "2026-03-01T03:00:00", "MJD-OBS": 61100.12},
+        {"DATE-OBS": "2026-02-28T20:00:00.000-0700"},
+        {"DATE-OBS": "2026-03-01", "TIME-OBS": "03:00:00"},
+        {"DATE-OBS": "2026-03-01", "JD": 2461100.625},
+        {"EXPSTART": 61100.0, "EXPEND": 61100.251},
+        {"MJD-OBS": 61100.0, "MJD-AVG": 61100.1255},
     ],
 )
-def test_an_incomplete_calibration_is_none(hdu, cards):
-    assert read_exposure(hdu(SKY, **cards)).calibration is None
+def test_the_middle_of_the_exposure(hdu, cards):
+    header = hdu(SKY, EXPTIME=86.4, FILTER1="CLEAR1L", FILTER2="F814W", **cards).header
+    assert observation(header) == {
+        "mjd_mid": pytest.approx(61100.1255, abs=1e-8),
+        "time_scale": "UTC",
+        "exposure_time": 86.4,
+        "filter": "F814W",
+    }
 
 
 def test_maps_of_area_and_exposure(write, hdu):

@@ -1,50 +1,22 @@
-"""Unit and gain: what the header says, and whether the pixels bear it out."""
+"""The gain: what the header says, and whether the pixels bear it out."""
 
 from __future__ import annotations
-
-import re
 
 import numpy as np
 from astropy import units as u
 from astropy.io import fits
 
 from ..findings import Findings
-from ..fits_file import lenient, positive_card
+from ..fits_file import positive_card
+from ..observation import exposure_time
 from .instruments import Instrument
 from .samples import Samples
 
-_SPELLINGS = {
-    r"electrons?|e-?": "electron",
-    r"adus?|dn|data numbers?": "adu",
-    r"counts?|cts?": "count",
-    r"photons?": "photon",
-    r"s|secs?|seconds?": "s",
-    r"pix|pixels?": "pix",
-    r"sr|ster(adian)?": "sr",
-    r"(?-i:MJY)": "MJy",
-}
 _GAIN_KEYS = ("EGAIN", "GAIN", "CCDGAIN", "ATODGAIN")  # beside EGAIN, GAIN is a camera's dial
 
 _MIN_SKY_NOISE = 0.1  # electrons, which even a dark sky on a quiet detector exceeds
 _MAX_READ_NOISE = 300.0  # electrons of read noise, which no detector has
 _MIN_PADDED_STEP = 4  # the step between the counts of a 14-bit camera, when they fill 16 bits
-
-
-def parse_unit(name: str) -> u.UnitBase | None:
-    """The unit that a BUNIT stands for, in the spellings of real headers."""
-    if not name:
-        return None
-    parts = [part.strip() for part in re.split(r"/| per ", name)]
-    for pattern, spelling in _SPELLINGS.items():
-        parts = [spelling if re.fullmatch(pattern, part, re.I) else part for part in parts]
-    with lenient():
-        unit = u.Unit("/".join(parts), parse_strict="silent")
-        return u.Unit(name, parse_strict="silent") if isinstance(unit, u.UnrecognizedUnit) else unit
-
-
-def exposure_time(header: fits.Header) -> tuple[str, float] | None:
-    """The card that gives the exposure time, and its seconds."""
-    return positive_card(header, "EXPTIME", "XPOSURE")
 
 
 def _gain_card(header: fits.Header, instrument: Instrument) -> tuple[str, float] | None:

@@ -29,6 +29,15 @@ class ZeroPoint:
 
 
 @dataclass(frozen=True)
+class Aperture:
+    """The light of a star that a calibration is for, if that is not all of it. In arcseconds."""
+
+    radius: float
+    annulus: tuple[float, float] | None = None  # in which the sky was measured
+    factor: float = 1.0  # on the light in the aperture
+
+
+@dataclass(frozen=True)
 class Instrument:
     """The conventions of one instrument's files, where they go beyond the general ones."""
 
@@ -41,12 +50,19 @@ class Instrument:
     bad: int = ANY_BIT  # the sum of the flag values that make a pixel unusable
     saturated: int = 0  # likewise
     saturated_codes: tuple[int, ...] = ()  # where flags are numbered, and are not bits
+    ramps: bool = False  # a saturated pixel that is not bad has the rate of its earlier reads
     flag_file: bool = False  # the flags come in a file of their own
     weights: str = "weight"  # what the files that it calls weights hold
     gain: tuple[str, ...] = ()  # cards, one for each amplifier, in electrons a count
     gain_dial: bool = False  # GAIN is a setting of the camera, on its maker's scale
     saturation: tuple[str, ...] = ()  # cards
     zero_point: ZeroPoint | None = None
+    aperture: Aperture | None = None
+    #: Not None if fluxes on its frames need the pixels' areas: each DETECTOR's nominal pixel, in
+    #: arcseconds. For any other it is the middle pixel.
+    pixel_scales: Mapping[str, float] | None = None
+    is_rate: bool | None = None  # whether a frame with no BUNIT is, unless it is drizzled
+    photfnu: float = 1.0  # janskys in the unit of PHOTFNU
     remark: str = ""  # for the manual: what the general rules do with its scaling and calibration
 
 
@@ -78,12 +94,15 @@ INSTRUMENTS = (
     Instrument(
         "Hubble WFPC2",
         ("INSTRUME=WFPC2",),
-        "stsci.edu/hst/wfpc2/analysis/WFPC2_flags.html",
+        "stsci.edu/hst/wfpc2/analysis/WFPC2_flags.html; WFPC2 Data Handbook, 5.1",
         _HUBBLE,
         bad=~1024,  # a warm pixel that has been repaired
         saturated=8,
         flag_file=True,
         gain=("ATODGAIN",),
+        aperture=Aperture(0.5, factor=1.096),
+        pixel_scales={},
+        is_rate=False,
         remark="PHOTFLAM",
     ),
     Instrument(
@@ -91,7 +110,9 @@ INSTRUMENTS = (
         ("INSTRUME=ACS",),
         f"{_HSTCAL}acsdq.h",
         _HUBBLE,
+        bad=~(16 | 64),  # stable hot pixels and warm ones, whose dark current is subtracted
         saturated=256 | 2048,
+        pixel_scales={"WFC": 0.05, "HRC": 0.025, "SBC": 0.025},
         remark="PHOTFLAM",
     ),
     Instrument(
@@ -99,10 +120,10 @@ INSTRUMENTS = (
         ("INSTRUME=WFC3 & DETECTOR=IR",),
         f"{_HSTCAL}wf3dq.h",
         _HUBBLE | {"TIME": "exposure"},
-        bad=~(
-            2048 | 8192
-        ),  # signal in the zeroth read, and a cosmic ray that the ramp fit left out
+        # A stable hot pixel, a blob, signal in the zeroth read, and a cosmic ray that was left out
+        bad=~(16 | 512 | 2048 | 8192),
         saturated=256,
+        pixel_scales={"IR": 0.12825},
         remark="PHOTFLAM",
     ),
     Instrument(
@@ -110,7 +131,9 @@ INSTRUMENTS = (
         ("INSTRUME=WFC3",),
         f"{_HSTCAL}wf3dq.h",
         _HUBBLE,
+        bad=~(16 | 64),
         saturated=256 | 2048,
+        pixel_scales={"UVIS": 0.03962},
         remark="PHOTFLAM",
     ),
     Instrument(
@@ -120,6 +143,7 @@ INSTRUMENTS = (
         _HUBBLE | {"TIME": "exposure"},
         bad=~(1024 | 2048),  # a source, and signal in the zeroth read
         saturated=64,
+        pixel_scales={},
         remark="PHOTFLAM",
     ),
     Instrument(
@@ -137,6 +161,7 @@ INSTRUMENTS = (
         _HUBBLE | {"AREA": "area"},
         bad=1,
         saturated=2,
+        ramps=True,
         remark="MJy/sr with PIXAR_SR",
     ),
     Instrument(
@@ -146,6 +171,8 @@ INSTRUMENTS = (
         {"DATA": "science", "ERR": "sigma", "DQ": "flags"},
         bad=1,
         saturated=2,
+        ramps=True,
+        pixel_scales={},
         remark="ASDF, in DN/s or MJy/sr; meta.photometry",
     ),
     Instrument(
@@ -164,6 +191,7 @@ INSTRUMENTS = (
         {"SCI": "science", "RMS": "sigma", "DQ": "flags"},
         bad=1,
         zero_point=ZeroPoint("ZPAB"),
+        photfnu=1e-6,
         remark="bits, saturation among them, named in MSK_FLAG_ cards",
     ),
     Instrument(
@@ -182,7 +210,7 @@ INSTRUMENTS = (
         ("INSTRUME=DECam",),
         _DECAM_MASKS,
         {"SCI": "science", "MSK": "flags", "WGT": "weight"},
-        bad=~(32 | 2048),  # a bright star, and a pixel that has been repaired
+        bad=~(32 | 2048 | 4096),  # a bright star, a usable if imperfect pixel, and a repaired one
         saturated=2 | 64,
         flag_file=True,
         gain=("GAINA", "GAINB"),
@@ -236,6 +264,13 @@ INSTRUMENTS = (
         {"DATA": "science", "STAT": "variance", "DQ": "flags"},
         gain=("ESO DET OUT1 CONAD",),
         remark="planes described by HDUCLAS2, HDUCLAS3, ERRDATA and QUALDATA; PHOTZP",
+    ),
+    Instrument(
+        "Spitzer IRAC",
+        ("INSTRUME=IRAC",),
+        "IRAC Instrument Handbook, 4.3 and 4.7",
+        aperture=Aperture(12.2, (14.6, 24.4)),  # 10, 12 and 20 of its own pixels
+        remark="MJy/sr",
     ),
     Instrument(
         "WISE and 2MASS",

@@ -8,9 +8,9 @@ from astropy import units as u
 from ..findings import Findings
 from ..fits_file import text
 from ..pixels import convert, native_float
-from .counts import parse_unit
 from .raw import Map
 from .samples import Samples
+from .units import parse_unit
 
 # The power of sigma that each kind of map holds.
 _POWERS = {"sigma": 1, "variance": 2, "inverse variance": -2, "inverse sigma": -1, "weight": -2}

@@ -41,6 +41,7 @@ class _Rule:
     bad: int = ANY_BIT
     saturated: int = 0
     saturated_codes: tuple[int, ...] = ()
+    ramps: bool = False  # as an Instrument's
     guessed: int = 0  # bits that are taken for bad only because nothing describes them
 
 
@@ -80,13 +81,14 @@ def _rule(flags: Map) -> _Rule:
     if (stated := number(flags.header, "QUALMASK")) is not None:
         return _Rule("by QUALMASK", int(stated), saturated)
     if summary:
-        return _Rule("by its header", summary, saturated)
+        return _Rule("by its header", summary, saturated, ramps=instrument.ramps)
     known = instrument.saturated or instrument.saturated_codes or instrument.bad != ANY_BIT
     return _Rule(
         "by its header" if described else f"as for {instrument.name}",
         defects | instrument.bad & ~described,
         saturated,
         () if described else instrument.saturated_codes,
+        instrument.ramps,
         guessed=0 if known else ~described,
     )
 
@@ -145,7 +147,7 @@ def read_flags(
         if rule.saturated_codes:
             saturated = np.isin(values, rule.saturated_codes)
         elif rule.saturated:
-            saturated = _has(values, rule.saturated)
+            saturated = _has(values, rule.saturated) & (flagged if rule.ramps else True)
 
     count = np.count_nonzero(flagged)
     findings.notes.append(f"{count:,} pixels are masked by {flags.label} ({how}).")

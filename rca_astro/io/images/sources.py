@@ -13,7 +13,7 @@ from astropy.io import fits
 from astropy.nddata import Cutout2D, NDData, NDUncertainty
 
 from ...names import list_names
-from ..astrometry import wcs_tables
+from ..astrometry import group_cards, inherited_cards, own_frame, wcs_tables
 from ..fits_file import clean_header, lenient, plane_index, read_pixels
 from ..input_file import InputFile, open_if_path, open_input, split_path
 from ..inputs import HDUKey, ImageHDU, ImageSource, MapSource
@@ -56,6 +56,8 @@ def _from_memory(image: Any, hdu: HDUKey | None, plane: int | None) -> RawImage:
         return _from_nddata(image, plane)
     if isinstance(image, Cutout2D):
         return RawImage(image, "the cutout", wcs=image.wcs)
+    if hasattr(image, "bounds") and hasattr(image, "array"):  # GalSim's, which is slow to import
+        return RawImage(image.array, "the image", _galsim_header(image))
     if hasattr(image, "shape"):  # an array or its like, such as a dask array
         return RawImage(image[plane_index(image.shape, "the image", plane)], "the image")
     if isinstance(image, list | tuple):
@@ -74,6 +76,7 @@ def _from_hdus(hdus: fits.HDUList, name: str, key: HDUKey | None, plane: int | N
     if len(named) > 1:
         name += f"[{next((k for k, v in named.items() if v is science), science.index)}]"
     image = _from_hdu(science.hdu, name, plane, hdus[0].header)
+    image.header.update(group_cards(image.header, hdus, plane))
     return replace(
         image,
         layers=tuple(layers),
@@ -84,7 +87,7 @@ def _from_hdus(hdus: fits.HDUList, name: str, key: HDUKey | None, plane: int | N
 
 
 def _from_hdu(hdu: ImageHDU, name: str, plane: int | None, primary: fits.Header | None) -> RawImage:
-    header = clean_header(hdu.header, primary)
+    header = clean_header(hdu.header, inherited_cards(hdu.header, primary))
     pixels, notes = _linear(read_pixels(hdu, name, plane), header)
     return RawImage(pixels, name, header, plane=plane, primary=primary, notes=notes)
 
@@ -122,8 +125,23 @@ def _from_nddata(image: NDData, plane: int | None) -> RawImage:
     header = clean_header(_as_header(image.meta))
     pixels, notes = _linear(image.data[index], header)
     return RawImage(
-        pixels, name, header, image.wcs, tuple(maps), image.unit, notes=notes, plane=plane
+        pixels,
+        name,
+        header,
+        own_frame(image.wcs, header),
+        tuple(maps),
+        image.unit,
+        notes=notes,
+        plane=plane,
     )
+
+
+def _galsim_header(image: Any) -> fits.Header:
+    """The cards of a ``galsim.Image``'s WCS, if that is on the sky."""
+    header = fits.Header()
+    if image.wcs is not None and image.wcs.isCelestial():
+        image.wcs.writeToFitsHeader(header, image.bounds)
+    return header
 
 
 def _as_header(meta: Mapping[str, object]) -> fits.Header:

@@ -186,5 +186,11 @@ def names_the_sky(pair: Sequence[str]) -> bool:
 
 def first_pixel(x_name: str) -> int:
     """The number that a column's maker gives the first pixel."""
+    note = "".join(re.findall(r"[(\[].*", x_name)).lower()
+    if stated := re.search(
+        r"\b(0|1|zero|one)[- ]?(?:based|index)|(?:origin|from)\W*([01])\b", note
+    ):
+        return int((stated[1] or stated[2]) in ("1", "one"))
     source_extractor = re.fullmatch(r"[xy].*image(dbl)?", plain_name(x_name))
-    return int(bool(source_extractor) or x_name == "XCENTER" or "(fits)" in x_name.lower())
+    counts_from_one = re.search(r"\b(fits|ds9|iraf)\b", note)
+    return int(bool(source_extractor or counts_from_one) or x_name == "XCENTER")

@@ -28,7 +28,7 @@ def read_regions(lines: list[str], name: str) -> Table:
     """The centres of the regions, with their labels as ``name``. Pixels count from 1."""
     from regions import Regions  # slow to import, since it loads matplotlib
 
-    system, rows = "image", []
+    system, rows = "physical", []  # DS9's default
     for number, line in enumerate(lines, 1):
         commands = line.lower().partition("#")[0]
         label = "".join(next(iter(_LABEL.findall(line)), ""))
@@ -36,13 +36,14 @@ def read_regions(lines: list[str], name: str) -> Table:
             if command.startswith("global"):
                 break
             if command.isalnum():
-                system = command.replace("physical", "image")
+                system = command
                 continue
             # Only the centre is wanted, so a size that is missing or zero does no harm.
             point, centred = re.subn(rf"^\+?\s*(?:{_CENTRED})", "point", command)
+            read_as = system.replace("physical", "image")
             try:
                 with lenient():
-                    (region,) = Regions.parse(f"{system}\n{point}" * centred, format="ds9")
+                    (region,) = Regions.parse(f"{read_as}\n{point}" * centred, format="ds9")
             except (ValueError, TypeError):
                 raise ValueError(
                     f"line {number} of the DS9 region file {name} has {command[:40]!r}, which "
@@ -63,6 +64,7 @@ def read_regions(lines: list[str], name: str) -> Table:
     else:
         xy = np.array([centre.xy for centre in centres]) + 1
         table = Table(xy, names=("x", "y"), meta={"first_pixel": 1})
+        table.meta["physical"] = systems[0] == "physical"
     if any(labels):
         table["name"] = list(labels)
     return table

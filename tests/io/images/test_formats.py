@@ -125,14 +125,14 @@ def test_romans_own_files(tmp_path):
     model = models.ImageModel.create_fake_data(shape=SKY.shape)
     model.data, model.err = SKY.astype("f4"), np.full(SKY.shape, 50, model.err.dtype)
     model.dq = np.zeros(SKY.shape, "u4")
-    model.dq[3, :3] = 1, 2, 4
+    model.dq[3, :3] = 3, 2, 4
     model.meta.photometry.conversion_megajanskys, model.meta.photometry.pixel_area = 0.7, 2.8e-13
     model.save(tmp_path / "cal.asdf")
     exposure = read_exposure(tmp_path / "cal.asdf")
     assert_array_equal(exposure.data[4:], SKY[4:])
     assert_array_equal(exposure.error, 50)
     assert np.argwhere(exposure.mask).tolist() == [[3, 0]]
-    assert np.argwhere(exposure.saturated).tolist() == [[3, 1]]
+    assert np.argwhere(exposure.saturated).tolist() == [[3, 0]]
     assert exposure.calibration.jansky == pytest.approx(0.7e6 * 2.8e-13)
     wanted = model.meta.wcs.pixel_to_world_values(5, 6)
     assert_allclose(exposure.wcs.pixel_to_world_values(5, 6), wanted)

@@ -36,13 +36,13 @@ def test_the_manual_shows_the_table():
     ("cards", "name", "bad", "saturated"),
     [
         ({"TELESCOP": "HST", "INSTRUME": "WFPC2"}, "DQ", ALL - {10}, {3}),
-        ({"TELESCOP": "HST", "INSTRUME": "ACS"}, "DQ", ALL, {8, 11}),
-        ({"INSTRUME": "WFC3", "DETECTOR": "UVIS"}, "DQ", ALL, {8, 11}),
-        ({"INSTRUME": "WFC3", "DETECTOR": "IR"}, "DQ", ALL - {11, 13}, {8}),
+        ({"TELESCOP": "HST", "INSTRUME": "ACS"}, "DQ", ALL - {4, 6}, {8, 11}),
+        ({"INSTRUME": "WFC3", "DETECTOR": "UVIS"}, "DQ", ALL - {4, 6}, {8, 11}),
+        ({"INSTRUME": "WFC3", "DETECTOR": "IR"}, "DQ", ALL - {4, 9, 11, 13}, {8}),
         ({"INSTRUME": "NICMOS"}, "DQ", ALL - {10, 11}, {6}),
         ({"INSTRUME": "STIS"}, "DQ", ALL, {8}),
-        ({"TELESCOP": "Roman"}, "DQ", {0}, {1}),
-        ({"INSTRUME": "DECam"}, "MSK", ALL - {5, 11}, {1, 6}),
+        ({"TELESCOP": "Roman"}, "DQ", {0}, set()),  # a ramp that saturates late has a rate
+        ({"INSTRUME": "DECam"}, "MSK", ALL - {5, 11, 12}, {1, 6}),
         ({"INSTRUME": "ZTF/MOSAIC"}, "MASK", {0, *range(2, 11), 12}, {8}),
         ({"PSCAMERA": "GPC1"}, "MASK", ALL - {12}, {5}),
         ({"ORIGIN": "LCOGT"}, "BPM", ALL, {1}),
@@ -85,7 +85,7 @@ PS1 = {"DETECTOR": 1, "SAT": 32, "STARCORE": 4096, "MASK.VALUE": 8575}
             {8},
         ),
         ({"HDUCLAS2": "QUALITY", "QUALMASK": 12}, {2, 3}, set()),
-        ({"INSTRUME": "ACS", "BIT08": "hot pixel", "BIT02": "source"}, ALL - {2}, {11}),
+        ({"INSTRUME": "ACS", "BIT08": "hot pixel", "BIT02": "source"}, ALL - {2, 4, 6}, {11}),
     ],
 )
 def test_a_header_that_describes_its_bits_is_believed(write, hdu, cards, bad, saturated):
