@@ -18,7 +18,7 @@ from . import regions
 from .residuals import SHAPES
 
 #: The shared error that is let pass however well it is measured. A "step" is one in size.
-TOLERANCE = {"size": 0.03, "e1": 0.015, "e2": 0.015, "pattern": 0.04, "step": 0.05}
+TOLERANCE = {"size": 0.03, "e1": 0.015, "e2": 0.015, "pattern": 0.04, "step": 0.05, "flux": 0.03}
 MAX_SIGMAS = 4.0  # a few hundred checks are made, and chance should fail none
 MIN_GROUP = 8  # fewer stars give no trustworthy error bar
 #: Of the stars, in a group that is sought out. Among many stars, a few blends fall by chance on one
@@ -47,12 +47,16 @@ def positions(table: Table) -> np.ndarray:
 
 
 def shape_residuals(table: Table, name: str) -> tuple[np.ndarray, np.ndarray, float]:
+    """`with_scatter` of a table's residuals in size, e1, e2 or flux."""
+    return with_scatter(np.asarray(table[f"d{name}"]), np.asarray(table[f"d{name}_error"]))
+
+
+def with_scatter(values: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Each star's residual, its error with the star-to-star scatter added, and that scatter.
 
     The scatter is the likeliest under Student's t, so that it rests on the stars that are bright
     enough to show it, and a few blends do not set it.
     """
-    values, errors = np.asarray(table[f"d{name}"]), np.asarray(table[f"d{name}_error"])
     trials = np.r_[0, np.geomspace(1e-3, 1, 61)]
     scale = _STUDENT_SCALE * (errors**2 + trials[:, None] ** 2) + 1e-18
     squares = (values - robust_mean(values, np.maximum(errors, 1e-9))[0]) ** 2
@@ -61,16 +65,42 @@ def shape_residuals(table: Table, name: str) -> tuple[np.ndarray, np.ndarray, fl
     return values, np.maximum(np.hypot(errors, scatter), 1e-9), float(scatter)
 
 
-def robust_weights(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Inverse variances that give little say to blends and other strays."""
-    mean = np.median(values)
+def _run_medians(values: np.ndarray, run: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The median of each run of `values`. `run` numbers them from 0 upwards."""
+    order = np.argsort(values)
+    ranked, first = values[order[np.argsort(run[order], kind="stable")]], lengths.cumsum() - lengths
+    return (ranked[first + (lengths - 1) // 2] + ranked[first + lengths // 2]) / 2
+
+
+def robust_weights(
+    values: np.ndarray, errors: np.ndarray, lengths: np.ndarray | None = None
+) -> np.ndarray:
+    """Inverse variances that give little say to blends and other strays.
+
+    With `lengths`, the values are so many runs, end to end, each with a mean of its own.
+    """
+    lengths = np.array([len(values)]) if lengths is None else lengths
+    run = np.repeat(np.arange(len(lengths), dtype=np.int16), lengths)
+    first = lengths.cumsum() - lengths
+    mean = _run_medians(values, run, lengths)
     # The group may scatter more than `errors` say; Student's t with 4 degrees does the rest.
-    excess = np.median(np.abs(values - mean) / errors) / special.ndtri(0.75)
-    variance = (errors * max(excess, 1.0)) ** 2
+    pulls = np.abs(values - mean.repeat(lengths)) / errors
+    excess = _run_medians(pulls, run, lengths) / special.ndtri(0.75)
+    variance = (errors * np.maximum(excess, 1.0).repeat(lengths)) ** 2
     for _ in range(8):
-        weights = 1 / (variance + (values - mean) ** 2 / 4)
-        mean = weights @ values / weights.sum()
+        weights = 1 / (variance + (values - mean.repeat(lengths)) ** 2 / 4)
+        mean = np.add.reduceat(weights * values, first) / np.add.reduceat(weights, first)
     return weights
+
+
+def robust_means(values: np.ndarray, errors: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
+    """(n_groups, 2) the `robust_mean` of each group of rows, and its standard error."""
+    if not groups:
+        return np.empty((0, 2))
+    rows, lengths = np.concatenate(groups), np.array([len(group) for group in groups])
+    weights, first = robust_weights(values[rows], errors[rows], lengths), lengths.cumsum() - lengths
+    total = np.add.reduceat(weights, first)
+    return np.c_[np.add.reduceat(weights * values[rows], first) / total, total**-0.5]
 
 
 def robust_mean(values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
@@ -167,12 +197,27 @@ def _worst_steps(
         yield f"stars on the two sides of the line {ends}", before, after
 
 
+def _flux_checks(fluxes: Table, sigmas: float) -> Iterator[tuple]:
+    """Apertures are too noisy to sort by flux or phase, and hold the hosts of faint sources."""
+    groups = [("all", "the stars", np.arange(len(fluxes))), *_regions(positions(fluxes))]
+    groups = [group for group in groups if len(group[2]) >= MIN_GROUP]
+    means = robust_means(*shape_residuals(fluxes, "flux")[:2], [group[2] for group in groups])
+    for (against, group, members), (value, error) in zip(groups, means, strict=True):
+        limit = np.hypot(TOLERANCE["flux"], sigmas * error)
+        yield "flux", against, group, len(members), value, error, limit
+
+
 def run_checks(
-    table: Table, patterns: np.ndarray, coordinates: Iterable[str], detectors: int = 1
+    table: Table,
+    patterns: np.ndarray,
+    coordinates: Iterable[str],
+    detectors: int = 1,
+    fluxes: Table | None = None,
 ) -> Table:
     """One row for each quantity in each group: the shared error, and the limit it is held to.
 
-    So many `detectors` together get the chance of a false alarm that one image has.
+    `fluxes` is the table of `Apertures`. So many `detectors` together get the chance of a false
+    alarm that one image has.
     """
     shapes = {name: shape_residuals(table, name)[:2] for name in SHAPES}
     weights = pattern_weights(patterns)
@@ -185,8 +230,8 @@ def run_checks(
     chances = special.ndtr(-MAX_SIGMAS) / detectors / np.array([1, regions.N_SWEEPS])
     sigmas, sought_sigmas = -special.stdtrit(max(len(table) - 1, 1), chances)
 
-    def shared(name: str, members: np.ndarray) -> tuple[float, float]:
-        return robust_mean(*(column[members] for column in shapes[name]))
+    def shared(name: str, groups: Iterable[tuple], part: int = 2) -> np.ndarray:
+        return robust_means(*shapes[name], [group[part] for group in groups])
 
     def shared_pattern(members: np.ndarray) -> tuple[float, float, float]:
         pairs = products[np.ix_(members, members)]
@@ -195,28 +240,32 @@ def run_checks(
         value, error = np.sqrt(power), np.sqrt(power + spread) - np.sqrt(power)
         return value, error, np.sqrt(TOLERANCE["pattern"] ** 2 + sigmas * spread)
 
-    rows = []
-    for against, group, members in _groups(table, coordinates):
-        if len(members) >= MIN_GROUP:
-            label = (against, group, len(members))
-            for name in SHAPES:
-                value, error = shared(name, members)
-                limit = np.hypot(TOLERANCE[name], sigmas * error)
-                if (name, group) == ("size", "faint stars") and value > 0:
-                    # Selection cannot tell blends and galaxies that are within a star's own error
-                    limit = np.hypot(limit, np.median(shapes[name][1][members]))
-                rows.append((name, *label, value, error, limit))
-            rows.append(("pattern", *label, *shared_pattern(members)))
+    rows = [] if fluxes is None else list(_flux_checks(fluxes, sigmas))
+    groups = [group for group in _groups(table, coordinates) if len(group[2]) >= MIN_GROUP]
+    means = {name: shared(name, groups) for name in SHAPES}
+    for index, (against, group, members) in enumerate(groups):
+        label = (against, group, len(members))
+        for name in SHAPES:
+            value, error = means[name][index]
+            limit = np.hypot(TOLERANCE[name], sigmas * error)
+            if (name, group) == ("size", "faint stars") and value > 0:
+                # Selection cannot tell blends and galaxies that are within a star's own error
+                limit = np.hypot(limit, np.median(shapes[name][1][members]))
+            rows.append((name, *label, value, error, limit))
+        rows.append(("pattern", *label, *shared_pattern(members)))
     xy = positions(table)
-    for against, group, members in _worst_regions(xy, *shapes["size"]):
-        value, error = shared("size", members)
+    groups = list(_worst_regions(xy, *shapes["size"]))
+    for (against, group, members), (value, error) in zip(
+        groups, shared("size", groups), strict=True
+    ):
         limit = np.hypot(TOLERANCE["size"], sought_sigmas * error)
         rows.append(("size", against, group, len(members), value, error, limit))
-    for group, before, after in _worst_steps(xy, *shapes["size"]):
-        (low, low_error), (high, high_error) = shared("size", before), shared("size", after)
-        error = np.hypot(low_error, high_error)
+    lines = list(_worst_steps(xy, *shapes["size"]))
+    sides = shared("size", lines, 1), shared("size", lines, 2)
+    for (group, before, _), low, high in zip(lines, *sides, strict=True):
+        step, error = abs(high[0] - low[0]), np.hypot(low[1], high[1])
         limit = np.hypot(TOLERANCE["step"], sought_sigmas * error)
-        rows.append(("size", "seam", group, 2 * len(before), abs(high - low), error, limit))
+        rows.append(("size", "seam", group, 2 * len(before), step, error, limit))
     names = "quantity", "against", "group", "n_stars", "value", "error", "limit"
     return Table(rows=rows or None, names=names, dtype=(str,) * 3 + (int,) + (float,) * 3)
 

@@ -1,4 +1,4 @@
-"""How much of the frame the stars vouch for, and how well."""
+"""How much of the frame the stars vouch for."""
 
 from __future__ import annotations
 
@@ -6,25 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 from astropy.table import Table
-from scipy import ndimage, special
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ..model.field import PSFField
-from .checks import positions, robust_weights
+from .checks import positions
 from .shapes import round_size_squared
 
-FRAME_SHARE = 0.9  # on which the bound on the size holds; a gap is named if it takes the rest
-CONFIDENCE = 0.95  # with which the bound holds
-MIN_TREND_SIGMAS = 3.0  # from which a change of size with brightness is called real
+FRAME_SHARE = 0.9  # on which the bounds hold; a gap is named if it takes the rest
 _CELLS_PER_SIDE = 32  # along the frame's longer side
-#: R^2 is taken to change by so much across the frame, and from a faint star to the brightest,
-#: until the stars show otherwise.
-_PRIOR_FIELD_CHANGE, _PRIOR_FLUX_CHANGE = 0.12, 0.02
-_NONLINEAR_SHARE = 0.12  # of a modelled change with flux: how far a bend may move the faint PSF
 _MAX_SHAPE_OFFSET = 0.1  # in size and distortion: a source so near a region's PSF may be its star
 _MAX_DISTANCE_RATIO = 1.5  # to the nearest star's: a seam may pass on either side of the point
 _TESTED_SPACINGS = 0.7  # four in five random stars have a neighbour within so many mean spacings
-_MIN_STARS_FOR_SCATTER = 20  # fewer cannot tell their own from a PSF that changes between them
 #: A gap is at least so many mean spacings in radius, which random stars seldom leave ...
 _MIN_GAP_SPACINGS = 1.8
 _GAP_RADIUS_RANGE = 0.08, 0.3  # ... but within these fractions of the frame's size
@@ -103,28 +96,9 @@ class Coverage:
         return Gap(share, box.ravel().tolist(), farthest, largest, count * bool(dense))
 
 
-def _log_sizes(field: PSFField, xy: np.ndarray) -> np.ndarray:
+def log_sizes(field: PSFField, xy: np.ndarray) -> np.ndarray:
+    """The model's ln R^2 at (n, 2) positions."""
     return np.log(round_size_squared(field.psf(*xy.T), field.oversampling))
-
-
-def _model_slope(field: PSFField, cover: Coverage) -> float:
-    """The rms change of the model's R^2 between stars, for a distance of one frame."""
-    xy = cover.stars[:: -(-len(cover.stars) // 40)]
-    apart = np.sqrt(xy.var(0).sum()) / cover.size
-    return float(np.std(_log_sizes(field, xy)) / max(apart, 0.1))
-
-
-def _brightness_error(field: PSFField, *, swollen: bool) -> float:
-    """How far the change of R^2 with flux may have moved the model from a faint source's PSF."""
-    effect = field.meta.get("brightness", {})
-    change, error = abs(effect.get("size_change") or 0.0), effect.get("size_change_error") or 0.0
-    if effect.get("modelled"):
-        return _NONLINEAR_SHARE * change
-    # A change that is left out puts the model about halfway to the brightest stars. Where brighter
-    # ones still are `swollen`, it is real however poorly the stars in use show it.
-    return (
-        float(np.hypot(change, error)) / 2 if swollen or change > MIN_TREND_SIGMAS * error else 0.0
-    )
 
 
 def seam_errors(field: PSFField, rejected: Table, cover: Coverage) -> np.ndarray:
@@ -140,7 +114,7 @@ def seam_errors(field: PSFField, rejected: Table, cover: Coverage) -> np.ndarray
     steps = field.weight_map.step(np.c_[xy, np.tile(others, (len(xy), 1))])
     _, first, region = np.unique(steps, axis=0, return_index=True, return_inverse=True)
     # One size a region: the smooth change within it is allowed for elsewhere.
-    levels = _log_sizes(field, xy[first])
+    levels = log_sizes(field, xy[first])
     stars, sources, points = np.split(levels[region], np.cumsum([len(cover.stars), len(rejected)]))
 
     sources = sources + np.asarray(rejected["dsize"])
@@ -152,43 +126,3 @@ def seam_errors(field: PSFField, rejected: Table, cover: Coverage) -> np.ndarray
     distance, nearest = tree.query(cover.points, np.arange(min(len(known), 4)) + 1)
     as_near = distance <= _MAX_DISTANCE_RATIO * distance[:, :1]
     return np.max(np.abs(known[nearest] - points[:, None]) * as_near, 1)
-
-
-def size_bound(
-    field: PSFField,
-    table: Table,
-    scatter: float,
-    seams: np.ndarray,
-    cover: Coverage,
-    *,
-    swollen: bool,
-) -> float:
-    """The error in R^2 within which the stars in `table` put most of the frame.
-
-    `scatter` must be that of held-out stars: a model may follow its own stars too closely.
-    `seams` is from `seam_errors`. `swollen` says the brightest stars were left out as too wide.
-    """
-    values = np.asarray(table["dsize"])
-    errors = np.maximum(np.hypot(np.asarray(table["dsize_error"]), scatter), 1e-9)
-    xy, weights = positions(table), robust_weights(values, errors)
-    flux = np.asarray(table["flux"] / table["flux"].max())
-    # A plane through the residuals is least sure where the frame reaches beyond the stars. Bright
-    # stars weigh most, so it also slopes with flux, and is read off for the faintest tenth.
-    design, probes = (
-        np.c_[np.ones(len(at)), (at - xy.mean(0)) / cover.size, np.broadcast_to(level, len(at))]
-        for at, level in ((xy, flux), (cover.points, np.quantile(flux, 0.1)))
-    )
-    prior = np.diag([0, _PRIOR_FIELD_CHANGE**-2, _PRIOR_FIELD_CHANGE**-2, _PRIOR_FLUX_CHANGE**-2])
-    covariance = np.linalg.pinv(design.T * weights @ design + prior, 1e-18, hermitian=True)
-    plane = probes @ covariance @ (design.T * weights @ values)
-    variance = np.sum(probes @ covariance * probes, 1)
-    if field.shape_errors is not None:
-        variance = np.maximum(variance, field.uncertainty(*cover.points.T)["size"] ** 2)
-
-    # Beyond where it is tested, the PSF may go on changing.
-    slope = max(_model_slope(field, cover), _PRIOR_FIELD_CHANGE)
-    variance += (slope * (cover.distances() - cover.spacing).clip(0)) ** 2
-    variance += (scatter * min(_MIN_STARS_FOR_SCATTER / len(cover.stars), 1)) ** 2
-    variance += _brightness_error(field, swollen=swollen) ** 2
-    margin = special.ndtri(CONFIDENCE) * np.sqrt(variance) + seams
-    return float(np.quantile(np.abs(plane) + margin, FRAME_SHARE))

@@ -10,11 +10,11 @@ import numpy as np
 from ..model.field import PSFField
 from ..model.sampled import fitted_shape
 from ..names import counted
+from ..stars.flags import count_flags, usable
 from . import report_markup as markup
 from .plots.drawing import centre, grid, has_stars, is_constant
-from .plots.frame_plots import selection_groups
 
-_QUANTITIES = {"size": "Size (R\N{SUPERSCRIPT TWO})", "pattern": "Pattern"}
+_QUANTITIES = {"size": "Size (R\N{SUPERSCRIPT TWO})", "pattern": "Pattern", "flux": "Total flux"}
 _UNVALIDATED = {
     "verdict": "untested",
     "summary": "The fit is untested: it was not validated on held-out stars. fit_image does that, "
@@ -67,11 +67,10 @@ def summary(field: PSFField) -> Iterator[tuple[str, object]]:
         shape = fitted_shape(field)
         yield "Image", origin["source"] + (f", {shape[1]} x {shape[0]} pixels" if shape else "")
     if has_stars(stars):
-        counts = {name: int(rows.sum()) for name, rows in selection_groups(stars).items()}
-        yield "Stars", f"{counts.pop('used', 0)} of {len(stars)} candidates are used"
-        if counts:
-            reasons = ", ".join(f"{count} {name}" for name, count in counts.items())
-            yield "Left out", f"{reasons} (each is counted once, under its first reason)"
+        flags = np.asarray(stars["flags"])
+        yield "Stars", f"{usable(flags).sum()} of {len(stars)} candidates are used"
+        if not usable(flags).all():
+            yield "Left out", f"{count_flags(flags)} (a source may have several reasons)"
     ny, nx = np.array(field.components.shape[1:]) // field.oversampling
     count = len(field.components)
     yield (

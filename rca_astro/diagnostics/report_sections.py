@@ -37,7 +37,15 @@ def opening(field: PSFField) -> Section:
 
 
 def of_model(field: PSFField) -> Iterator[Section]:
-    """The sections on the choice of stars and on the model."""
+    """The sections on the scene, on the choice of stars and on the model."""
+    if "residual" in field.tables:
+        yield Section(
+            "The subtracted image and the sky",
+            "What the stars were cut from: the image less the sky and every source, drawn with a "
+            "trial PSF. It should be noise, but for galaxies and the cores of bright stars. The "
+            "sky should show no trace of the stars.",
+            plots.plot_scene,
+        )
     yield Section(
         "Choice of stars",
         "The stars used should form a narrow, level band. Galaxies and doubles lie above it, and "
@@ -120,6 +128,14 @@ def of_residuals(field: PSFField) -> Iterator[Section]:
     yield Section(
         "Residuals across the field", "These should show no pattern.", plots.plot_residual_maps
     )
+    if "apertures" in field.tables:
+        yield Section(
+            "Fluxes against apertures",
+            "Each star's total flux from a wide aperture, with a local sky and the model's curve "
+            "of growth, against that from the PSF. The means (blue) should not change with "
+            "brightness or place.",
+            plots.plot_flux_residuals,
+        )
     yield Section(
         "Rho statistics",
         "Correlations of the residuals between stars, which should be consistent with zero.",

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 from astropy.table import Table, vstack
 
+from ..conventions import FWHM_PER_SIGMA
 from ..exceptions import RCAWarning
 from ..messages import get_logger, quiet
 from ..model.field import PSFField
 from ..stars.container import Stars
 from ..stars.flags import usable
+from .apertures import Apertures, compare_apertures
+from .bounds import error_bounds
 from .checks import (
     MAX_SIGMAS,
     TOLERANCE,
@@ -24,7 +27,7 @@ from .checks import (
     shape_residuals,
     worst_checks,
 )
-from .coverage import Coverage, seam_errors, size_bound
+from .coverage import Coverage, seam_errors
 from .held_out import (
     MAX_HELD_OUT,
     Fitter,
@@ -43,7 +46,7 @@ __all__ = ["validate"]
 
 logger = get_logger(__name__)
 
-_TABLES = ("validation", "checks", "gallery", "stack", "rejected", "uncovered")
+_TABLES = ("validation", "checks", "apertures", "gallery", "stack", "rejected", "uncovered")
 _GALLERY_STARS = 10
 _ERRORS = ("noise", *(f"d{name}_error" for name in SHAPES))
 
@@ -98,6 +101,7 @@ def _all_sources(
     model: PSFField,
     stars: Stars,
     rejected: Stars | None,
+    offered: np.ndarray,
     most: int,
     core: Core,
     found: Residuals,
@@ -114,12 +118,12 @@ def _all_sources(
         return theirs[_measured(theirs)]
 
     # Where refits could test only some stars, the others still show what the model lacks.
-    rest = np.setdiff1d(offered_rows(model, stars)[0], found.table["row"])
+    rest = np.setdiff1d(offered, found.table["row"])
     room = most - len(table) if most > 2 * len(table) else 0
     rest = rest[np.linspace(0, len(rest) - 1, min(room, len(rest))).astype(int)]
     rows = rejected_rows(stars) if rejected is None else len(stars) + np.arange(len(rejected))
     lost = residuals(rows, stars[rows] if rejected is None else rejected)
-    return vstack([table, residuals(rest, stars[rest])]), lost
+    return vstack([table, residuals(rest, stars[rest])]) if len(rest) else table, lost
 
 
 def _evidence(
@@ -129,10 +133,12 @@ def _evidence(
     patterns: np.ndarray,
     kept: Table,
     lost: Table,
+    apertures: Apertures | None,
+    offer: tuple[np.ndarray, float],
     detectors: int,
 ) -> Evidence:
     """From the residuals of the held-out stars (`table`), of all `kept` and of the `lost`."""
-    (offered, outliers), origin = offered_rows(field, stars), stars.meta
+    (offered, outliers), origin = offer, stars.meta
     cover = Coverage.of(stars.positions[offered], origin.get("image_shape"), origin.get("covered"))
     scatter = np.array([shape_residuals(table, name)[2] for name in SHAPES])
     sources = vstack([kept, lost])
@@ -143,11 +149,16 @@ def _evidence(
     swollen = any(found.swollen for found in sequences)
     return Evidence(
         table=table,
-        checks=run_checks(table, patterns, field.coordinates, detectors),
+        checks=run_checks(
+            table, patterns, field.coordinates, detectors, apertures and apertures.table
+        ),
         outliers=float(outliers),
         sequences=sequences,
         gap=cover.gap(positions(lost[unlike])),
-        size_bound=size_bound(field, kept, scatter[0], seams, cover, swollen=swollen),
+        apertures=apertures,
+        bounds=error_bounds(
+            field, kept, scatter, seams, cover, apertures, n_sources=len(stars), swollen=swollen
+        ),
         points=cover.points,
         seams=seams,
     )
@@ -175,12 +186,14 @@ def assess(
     if not (measured := _measured(found.table)).any():
         return _untested(field, "none of the held-out stars could be measured")
     table, patterns = found.table[measured], found.patterns[measured]
-    _add_model_noise(table, folds, len(offered_rows(field, stars)[0]))
+    offer = offered_rows(field, stars)
+    _add_model_noise(table, folds, len(offer[0]))
     # Held-out models have no brightness if its effect was taken off the stamps beforehand.
     corrected = field.brightness is not None and trials[0][1].brightness is None
     model = field.replace(brightness=None) if corrected else field
-    kept, lost = _all_sources(model, stars, rejected, most, core, found, table)
-    evidence = _evidence(field, stars, table, patterns, kept, lost, detectors)
+    kept, lost = _all_sources(model, stars, rejected, offer[0], most, core, found, table)
+    apertures = compare_apertures(model, stars, table, FWHM_PER_SIGMA * core.sigma)
+    evidence = _evidence(field, stars, table, patterns, kept, lost, apertures, offer, detectors)
 
     stack = {
         "residual": [np.average(patterns, 0, pattern_weights(patterns))],
@@ -193,6 +206,8 @@ def assess(
         "gallery": _gallery(found, table),
         "stack": Table(stack),
     }
+    if apertures:
+        tables["apertures"] = apertures.table
     if evidence.gap:
         tables["uncovered"] = Table({"cells": [evidence.gap.cells]})
     if evidence.sequences:

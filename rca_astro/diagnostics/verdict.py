@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Row, Table
-from scipy import special
 
 from ..names import counted
 from . import regions
+from .apertures import Apertures
+from .bounds import CONFIDENCE, MIN_TREND_SIGMAS, Bounds
 from .checks import (
+    MAX_SIGMAS,
     MIN_GROUP,
     TOLERANCE,
     positions,
@@ -25,7 +27,7 @@ from .checks import (
     worst_checks,
     worst_misses,
 )
-from .coverage import CONFIDENCE, FRAME_SHARE, MIN_TREND_SIGMAS, Gap
+from .coverage import FRAME_SHARE, Gap
 from .rejected import Sequence
 from .residuals import SHAPES
 
@@ -33,6 +35,8 @@ MAX_MISFIT = 0.25  # a typical star's residual beyond noise, relative to the mod
 MAX_OUTLIER_SHARE = 1 / 3
 MAX_SIZE_ERROR = 0.02  # a test with a wider error bar on the mean size shows too little
 MAX_SIZE_BOUND = 0.05  # a good model's R^2 is known this well on most of the frame
+MAX_FLUX_BOUND = 0.1  # and its total fluxes, if there was an image to show the wings
+_MAX_FLAT_HALO = 0.05  # of the total flux: real aureoles, which fall as r**-2, hold less
 _MIN_STEP_RATIO = 1.4  # to the worst group's error: a smaller step is only that group's edge
 _MIN_BOX_FILLING = 0.6  # the share of its box that a gap must fill to be named by it
 _MAX_FAILURE_CHANCE = 1e-3  # the chance of a sequence that fails the fit; a likelier one is a doubt
@@ -53,7 +57,8 @@ class Evidence:
     outliers: float  # the share of its stars that the fit threw out
     sequences: list[Sequence]
     gap: Gap | None
-    size_bound: float
+    apertures: Apertures | None
+    bounds: Bounds
     points: np.ndarray  # (n, 2) all over the frame
     seams: np.ndarray  # (n,) the error in size there, if a seam of the model is out of place
 
@@ -67,6 +72,9 @@ def _finding(check: Row, *, sure: bool = True) -> str:
     quantity, group, value, error = check["quantity", "group", "value", "error"]
     if quantity == "pattern":
         text = f"share a residual pattern of {value:.1%} of the PSF"
+    elif quantity == "flux":
+        amount = f"{abs(value):.1%} +/- {error:.1%} {'more' if value > 0 else 'less'}"
+        text = f"have {amount} light in a wide aperture than the model gives them"
     elif quantity != "size":
         text = f"differ from the model by {value:+.3f} +/- {error:.3f} in {quantity} (ellipticity)"
     elif check["against"] == "seam":
@@ -90,10 +98,10 @@ def _clearest(failed: Table) -> Row:
 
 
 def _failures(checks: Table) -> dict[str, str]:
-    """The worst failure, if there is one, in "size", in "shape" and in the "pattern"."""
+    """The worst failure, if there is one, in "size", "shape", "pattern" and "flux"."""
     worst = worst_checks(checks)
     failed = worst[np.abs(worst["value"]) > worst["limit"]]
-    kinds = {"size": ["size"], "shape": ["e1", "e2"], "pattern": ["pattern"]}
+    kinds = {"size": ["size"], "shape": ["e1", "e2"], "pattern": ["pattern"], "flux": ["flux"]}
     by_kind = {kind: failed[np.isin(failed["quantity"], names)] for kind, names in kinds.items()}
     return {kind: _finding(_clearest(own)) for kind, own in by_kind.items() if len(own)}
 
@@ -131,6 +139,14 @@ def _misses(table: Table, *, loose: bool) -> list[str]:
         return []
     where, amount = regions.place(positions(misses)), np.median(np.abs(misses["dsize"]))
     return [f"the model misses {len(misses)} stars {where} by about {amount:.0%}, as at a seam"]
+
+
+def _flat_halo(apertures: Apertures | None) -> list[str]:
+    """Light in the model's far wings that the stars' own fall-off does not bear out."""
+    excess, error = apertures.excess if apertures else (0.0, 0.0)
+    if excess <= np.hypot(_MAX_FLAT_HALO, MAX_SIGMAS * error):
+        return []
+    return [f"{excess:.0%} of each flux is in a halo too flat for apertures to see, and may be sky"]
 
 
 def _uncovered(gap: Gap) -> str:
@@ -177,10 +193,12 @@ def _figures(evidence: Evidence) -> tuple[dict[str, Any], bool]:
         "chi2": float(np.median(table["chi2"])),
         "misfit": float(np.sqrt(max(excess, 0.0))),
         "outlier_fraction": evidence.outliers,
-        "size_bound": evidence.size_bound,
+        **{f"{name}_bound": bound for name, bound in vars(evidence.bounds).items()},
         "uncovered": gap.share if gap else 0.0,
         "uncovered_box": gap.box if gap else None,
     }
+    if evidence.apertures:
+        figures["dflux"], figures["dflux_error"] = evidence.apertures.mean
     for name in SHAPES:
         values, errors, scatter = shape_residuals(table, name)
         mean, error = robust_mean(values, errors)
@@ -199,8 +217,9 @@ def _weigh(evidence: Evidence, misfit: float, *, loose: bool) -> tuple[list[str]
             doubts.append(_sequence(found))
         elif found.members["rejected"].any() or not problems:
             problems["size"] = _sequence(found)
-    if len(problems) > 1:
-        problems.pop("pattern", None)
+    for symptom in ("flux", "pattern"):
+        if len(problems) > 1:
+            problems.pop(symptom, None)
     if evidence.outliers > MAX_OUTLIER_SHARE:
         problems["outliers"] = f"the fit rejected {evidence.outliers:.0%} of its stars as outliers"
     if problems:
@@ -213,23 +232,21 @@ def _weigh(evidence: Evidence, misfit: float, *, loose: bool) -> tuple[list[str]
             f"the stars do not fix where a seam runs, so {unplaced.mean():.0%} of the frame, "
             f"{regions.place(evidence.points[unplaced])}, may have the PSF of its other side"
         )
-    return [], (_misses(evidence.table, loose=loose) + doubts + _near_misses(evidence.checks))[:1]
+    doubts = _misses(evidence.table, loose=loose) + doubts + _near_misses(evidence.checks)
+    return [], doubts[:1] + _flat_halo(evidence.apertures)
 
 
-def _at_stars(figures: Mapping[str, Any], count: int) -> int:
-    """The percentage within which the mean size of `count` stars is the model's."""
-    sigmas = special.stdtrit(count + 1, CONFIDENCE)
-    return int(np.ceil(100 * (abs(figures["dsize"]) + sigmas * figures["dsize_error"])))
+def percent(bound: float) -> str:
+    """A bound in words, rounded up."""
+    return f"{np.ceil(100 * bound):.0f}%"
 
 
-def _known(figures: Mapping[str, Any], count: int, *, loose: bool) -> str:
-    """How well the size is known across the frame; if that is `loose`, at the stars too."""
-    at_stars, in_frame = _at_stars(figures, count), int(np.ceil(100 * figures["size_bound"]))
-    if loose and at_stars < in_frame:
-        extent = f"{at_stars}% on average at the stars, and {in_frame}% across the frame"
-    else:
-        extent = f"{in_frame}%"
-    return f"the size (R^2) is right to within {extent}"
+def _known(bounds: Bounds) -> str:
+    """The bounds in one clause."""
+    size = f"the size (R^2) is right to within {percent(bounds.size)}"
+    shape = f"the ellipticity to {np.ceil(100 * bounds.shape) / 100:.2f}"
+    flux = "" if bounds.flux is None else f" and total fluxes to {percent(bounds.flux)}"
+    return f"{size}{',' if flux else ' and'} {shape}{flux}, with {CONFIDENCE:.0%} confidence"
 
 
 def _further(doubts: list[str]) -> str:
@@ -247,7 +264,7 @@ def untested(reason: str, meta: Mapping[str, Any]) -> dict[str, Any]:
 def judge(evidence: Evidence, meta: Mapping[str, Any]) -> dict[str, Any]:
     """The verdict and its figures, as plain values for the model file. `meta` is the field's."""
     figures, measurable = _figures(evidence)
-    loose = figures["dsize_error"] > MAX_SIZE_ERROR or evidence.size_bound > MAX_SIZE_BOUND
+    loose = figures["dsize_error"] > MAX_SIZE_ERROR or evidence.bounds.size > MAX_SIZE_BOUND
     problems, doubts = _weigh(evidence, figures["misfit"] if measurable else 0.0, loose=loose)
     doubts = _recorded_doubts(meta) + doubts
     remarks = list(_brightness(evidence, meta.get("brightness", {})))
@@ -256,12 +273,13 @@ def judge(evidence: Evidence, meta: Mapping[str, Any]) -> dict[str, Any]:
 
     count = len(evidence.table)
     tested = counted(count, "held-out star")
-    known, verdict = _known(figures, count, loose=loose), "inconclusive"
+    known, verdict = _known(evidence.bounds), "inconclusive"
+    saw_wings = bool(meta.get("wings", {}).get("n_stars"))
+    loose |= saw_wings and (evidence.bounds.flux or 0.0) > MAX_FLUX_BOUND
     if problems:
         verdict, text = "poor", f"{'; '.join(problems)}.{_further(doubts)}"
     elif doubts:
-        text = f"{'; '.join(doubts)}. The mean size (R^2) of {tested} is the model's to within "
-        text += f"{_at_stars(figures, count)}%."
+        text = f"{'; '.join(doubts)}. That aside, {tested} show that {known}."
     elif count < MIN_GROUP:
         text = f"{tested} cannot rule out every error, but {known}."
     elif loose:

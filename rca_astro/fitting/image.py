@@ -160,12 +160,12 @@ def fit_image(
             if fitter.prior is None:
                 raise
             return prior_alone(fitter.prior, origin, fitter.settings)
+        field = add_wings(field, found.surroundings)
         if validate:
             trials = partial(
                 held_out_models, field, solved.stars, solved.without, updates_cheaply(field)
             )
             field = validation.with_verdict(field, solved.stars, trials)
-        field = add_wings(field, found.surroundings)
     log_star_count(np.array(field.stars["flags"]), stars.meta.get("source", "The input"), listed)
     if validate:
         validation.announce(field)

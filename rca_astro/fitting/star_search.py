@@ -23,7 +23,7 @@ from ..stars.candidates import Candidates, Choices
 from ..stars.container import Stars
 from ..stars.doubts import selection_doubts
 from ..stars.flags import StarFlag, log_star_count, usable
-from ..stars.frame_record import frame_record
+from ..stars.frame_record import frame_record, scene_pictures
 from ..stars.listed import CoordinateSpec, StarList
 from ..stars.moments import positions_of
 from .rca import RCA, fit_psf_alone
@@ -190,6 +190,7 @@ def _final_stars(candidates: Candidates, meta: dict[str, Any], mask_neighbours: 
         warnings.warn(f"{name}: {doubt}", RCAWarning, stacklevel=4)
     meta |= {"gain": scene.gain, "fwhm": candidates.size, "threshold": candidates.threshold}
     meta |= {"stamp_size": size, "notes": [*scene.exposure.notes, *notes], "doubts": doubts}
+    meta["frame"]["tables"] = scene_pictures(scene)
     stamps = scene.stamps(candidates.xy, size)
     if mask_neighbours:
         outshone = stamps.neighbours > np.maximum(stamps.error, stamps.data)

@@ -11,6 +11,16 @@ _LONGEST_SIDE = 320  # at most 100 kB in a model file
 _BLACK, _WHITE = -2.0, 1000.0  # above the sky, in units of the picture's scatter
 
 
+def block_means(image: np.ndarray, longest: int = _LONGEST_SIDE) -> tuple[np.ndarray, int]:
+    """`image` binned to at most `longest` blocks a side, and the pixels across a block."""
+    binning = int(min(-(-max(image.shape) // longest), min(image.shape)))
+    ny, nx = (n // binning for n in image.shape)
+    # Whole rows first: that reads the image once, in order, and copies nothing.
+    rows = image[: ny * binning].reshape(ny, binning, -1).sum(1)
+    sums = rows[:, : nx * binning].reshape(ny, nx, binning).sum(2, dtype=float)
+    return sums / binning**2, binning
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Preview:
     """Means of blocks of `binning` x `binning` pixels, as 8-bit greys on an asinh stretch."""
@@ -24,16 +34,12 @@ class Preview:
     @classmethod
     def of(cls, image: np.ndarray) -> Preview:
         """The preview of a finite 2-D `image`. Partial blocks at its far edges are left out."""
-        binning = min(-(-max(image.shape) // _LONGEST_SIDE), min(image.shape))
-        ny, nx = (n // binning for n in image.shape)
-        # Whole rows first: that reads the image once, in order, and copies nothing.
-        rows = image[: ny * binning].reshape(ny, binning, -1).sum(1)
-        blocks = rows[:, : nx * binning].reshape(ny, nx, binning).sum(2, dtype=float)
+        blocks, binning = block_means(image)
         # Masked pixels share one value, and a mosaic may be mostly blank: count each value once.
         low, sky = np.quantile(np.unique(blocks), [0.16, 0.5])
         scaled = np.clip((blocks - sky) / ((sky - low) or 1), _BLACK, _WHITE)
         greys = np.interp(np.arcsinh(scaled), np.arcsinh([_BLACK, _WHITE]), [0, 255])
-        return cls(greys.round().astype(np.uint8), int(binning))
+        return cls(greys.round().astype(np.uint8), binning)
 
     @property
     def extent(self) -> tuple[float, float, float, float]:

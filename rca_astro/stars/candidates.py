@@ -182,7 +182,7 @@ class Candidates:
             added = found[len(again) :]
             added["flags"] = selection.pixel_flags(*self._bad_pixels(), new, self.size)
             added["flags"][added["flags"] == 0] = StarFlag.BLENDED  # until a look at its shape
-            added["plausible"], added["swelling"], added["size_offset"] = ~added["spike"], 0.0, 0.0
+            added["plausible"], added["swelling"] = ~added["spike"], 0.0
             added["halo"], added["halo_error"], added["swollen"] = np.nan, np.nan, False
             added["new"] = True
             self.table = vstack([table, added[added["settled"]]])

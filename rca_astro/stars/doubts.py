@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 from astropy.table import Row, Table
+from scipy.spatial import KDTree
 
 from . import haloes
 from .flags import StarFlag, usable
 from .locus import WELL_MEASURED, intrinsic_scatter
+from .moments import positions_of
 
 _MAX_SUSPECT_STARS = 3  # more that agree with each other are hardly all galaxies
 _MAX_RIVAL_SIZE = 1.15  # times the stars' size: a source up to this wide might be the star instead
-_MAX_SIZE_SCATTER = 0.05  # in log(size) about the locus: twice that of undersampled stars
+_MAX_SIZE_SCATTER = 0.05  # in log(size), from star to star: twice that of undersampled stars
 _MAX_SWELLING = 0.025  # in log(size), or 5% in R^2: the error at which a model counts as wrong
 _MIN_BEST_SNR = 15.0  # the best star's size is then known to a tenth
 _ADVICE = "check the stars in the report, or list them with positions= (--positions)"
@@ -47,10 +49,16 @@ def _galaxy(sources: Table, stars: np.ndarray, size: float) -> str | None:
 
 
 def _disagreement(sources: Table, stars: np.ndarray) -> str | None:
-    errors = np.array(sources["size_error"])
-    best = stars & (errors <= np.quantile(errors[stars], 0.5, method="higher"))
-    scatter = intrinsic_scatter(np.array(sources["size_offset"][best]), errors[best])
-    if best.sum() < 2 or scatter < max(_MAX_SIZE_SCATTER, 2 * np.median(errors[best])):
+    """Each is set against the nearest, so that neither a gradient nor a seam counts as scatter."""
+    errors = sources["size_error"]
+    best = sources[stars & (errors <= np.quantile(errors[stars], 0.5, method="higher"))]
+    if len(best) < 2:
+        return None
+    xy, errors = positions_of(best), np.array(best["size_error"])
+    sizes = np.array(np.log(best["size"]) - best["swelling"])
+    nearest = KDTree(xy).query(xy, 2)[1][:, 1]
+    scatter = intrinsic_scatter(sizes - sizes[nearest], np.hypot(errors, errors[nearest])) / 2**0.5
+    if scatter < max(_MAX_SIZE_SCATTER, 2 * np.median(errors)):
         return None
     return (
         f"the sources taken for stars differ in size by {scatter:.0%}, so some "

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+from astropy.table import Table
+
 from ..io.exposure import Exposure
 from ..messages import get_logger
 from ..model.astrometry import Astrometry
 from ..model.presets import preset_name
-from ..model.preview import Preview
+from ..model.preview import Preview, block_means
 from ..scene.scene import Scene
 from .regions import covered_cells, depth_regions
 
 logger = get_logger(__name__)
+
+_SKY_BLOCKS = 64  # along the longer side of the sky's picture, which is smooth
+_STEPS_PER_SIGMA = 100  # of the residual's picture, which 16 bits then hold to 300 sigma
 
 
 def frame_record(scene: Scene) -> dict[str, Any]:
@@ -34,6 +40,21 @@ def frame_record(scene: Scene) -> dict[str, Any]:
     elif exposure.error is not None:
         regions = depth_regions(scene.noise.sky_variance, power=-1)
     return meta | ({"regions": regions} if regions else {})
+
+
+def scene_pictures(scene: Scene) -> dict[str, Table]:
+    """The model's tables of the fitted scene: its residual and its sky, binned for the report."""
+    residual = scene.residual()
+    residual[scene.exposure.mask] = 0
+    blocks, binning = block_means(residual)
+    sigma = float(np.sqrt(np.median(scene.noise.sky_variance[::16, ::16]))) * scene.scale / binning
+    steps = np.clip(blocks / sigma * _STEPS_PER_SIGMA, -32767, 32767).round().astype(np.int16)
+    sky, sky_binning = block_means(scene.sky_level, _SKY_BLOCKS)
+    picture = {"pixels": [steps], "binning": [binning], "step": [sigma / _STEPS_PER_SIGMA]}
+    return {
+        "residual": Table(picture | {"sigma": [sigma]}),
+        "sky": Table({"pixels": [sky * scene.scale + scene.level], "binning": [sky_binning]}),
+    }
 
 
 def _astrometry(exposure: Exposure) -> Astrometry | None:

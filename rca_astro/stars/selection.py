@@ -140,9 +140,7 @@ def classify(
     by_shape[sources["spike"]] = StarFlag.SHARP
     sources["flags"] = np.where(judged & select, by_shape, flags)
     sources["plausible"], sources["swollen"] = ~beyond_help, sources["flags"] == StarFlag.NONLINEAR
-    zeros = np.zeros(len(sources))
-    sources["size_offset"] = locus.offsets[:, 0] if locus else zeros
-    sources["swelling"] = locus.swelling if locus else zeros
+    sources["swelling"] = locus.swelling if locus else np.zeros(len(sources))
     return locus
 
 

@@ -1,4 +1,5 @@
 import base64
+import logging
 import sys
 from html.parser import HTMLParser
 from types import SimpleNamespace
@@ -8,7 +9,7 @@ import pytest
 from astropy.table import Table
 from matplotlib.figure import Figure
 
-from rca_astro import FocalPlane, PSFField, RCAWarning, StarFlag
+from rca_astro import FocalPlane, PSFField, RCAWarning, StarFlag, fit_image
 from rca_astro.cli import main
 from rca_astro.diagnostics import plots, report
 from rca_astro.diagnostics import report_facts as facts
@@ -16,6 +17,7 @@ from rca_astro.diagnostics import report_sections as sections
 from rca_astro.model.preview import Preview
 from rca_astro.model.wavefront import Wavefront
 from rca_astro.numerics.weightmap import WeightMap
+from rca_astro.stars.flags import log_star_count
 
 MARKUP = '<script>x</script><img src="a.png"> & $\\frac$'
 
@@ -45,7 +47,7 @@ def test_page_from_the_file_alone(example_folder, monkeypatch):
     assert main(["report", "psf.fits"]) == 0
     page = Page(example_folder / "psf.html")
     links = [v for _, attrs in page.tags for k, v in attrs.items() if k in ("src", "href")]
-    assert len(links) >= 9
+    assert len(links) >= 11
     for link in links:
         assert base64.b64decode(link.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
     field = PSFField.read("psf.fits")
@@ -107,7 +109,7 @@ def test_whiskers_follow_the_major_axis(gaussian_field, shape, angle):
     np.testing.assert_allclose(np.hypot(sticks.U, sticks.V), 0.1, atol=1e-3)
 
 
-def test_selection_shows_each_candidate_once(gaussian_field):
+def test_counts_are_those_of_the_log(gaussian_field, caplog):
     flags = [0, StarFlag.NEIGHBOUR, StarFlag.SHARP | StarFlag.FAINT]
     columns = {"aperture_flux": [100.0, 10.0, 1.0], "size": [1.0, 1.1, 0.3], "flags": flags}
     stars = Table(columns | {"x": [1.0, 2.0, 3.0], "y": [1.0, 2.0, 3.0]})
@@ -115,10 +117,14 @@ def test_selection_shows_each_candidate_once(gaussian_field):
     assert {line.get_label(): line.get_xydata().tolist() for line in locus.lines} == {
         "used (2)": [[-5.0, 1.0], [-2.5, 1.1]],
         "sharp (1)": [[0.0, 0.3]],
+        "faint (1)": [[0.0, 0.3]],
     }
     summary = dict(facts.summary(gaussian_field().replace(stars=stars)))
     assert summary["Stars"].startswith("2 of 3")
-    assert summary["Left out"].startswith("1 sharp (")
+    with caplog.at_level(logging.INFO, "rca_astro"):
+        log_star_count(np.array(flags), "image", listed=False)
+    assert "2 stars among 3 candidates; left out: 1 sharp, 1 faint" in caplog.text
+    assert summary["Left out"].startswith("1 sharp, 1 faint (")
 
 
 def test_image_has_its_stars_and_the_verdicts_places_marked(gaussian_field):
@@ -206,3 +212,21 @@ def test_focal_plane(gaussian_field, gaussian_stars, validated, tmp_path, monkey
     assert main(["report", "psf.fits", "--detector", "N1", "-o", "n1.html"]) == 0
     assert ("p", {"class": "verdict poor"}) in Page(tmp_path / "n1.html").tags
     assert main(["report", "psf.fits", "--detector", "S9", "-o", "s9.html"]) == 1
+
+
+def test_model_file_keeps_the_sky_and_the_subtracted_image(tmp_path):
+    rng = np.random.default_rng(0)
+    y, x = np.mgrid[:160, :200]
+    image = rng.normal(500 + 0.2 * x, 3)
+    for i, j in np.mgrid[25:200:37, 25:160:37].reshape(2, -1).T + rng.uniform(-4, 4, (20, 2)):
+        image += 600 * np.exp(-((x - i) ** 2 + (y - j) ** 2) / 4)
+    fit_image(image).write(tmp_path / "psf.fits")
+    field = PSFField.read(tmp_path / "psf.fits")
+    residual, sky = (one.images[0] for one in plots.plot_scene(field, figure=Figure()).axes[:2])
+    assert np.std(residual.get_array()) == pytest.approx(3, rel=0.1)
+    left, right = sky.get_extent()[:2]
+    middles = np.linspace(left, right, 2 * sky.get_array().shape[1] + 1)[1::2]
+    np.testing.assert_allclose(sky.get_array().mean(0), 500 + 0.2 * middles, atol=0.5)
+    flux, ratio = plots.plot_flux_residuals(field, figure=Figure()).axes[0].lines[1].get_data()
+    np.testing.assert_allclose(10**flux, 600 * 4 * np.pi, rtol=0.03)
+    assert np.abs(ratio).max() < 0.03

@@ -8,7 +8,7 @@ import pytest
 
 import rca_astro as rca
 from rca_astro import RCAWarning, StarFlag
-from rca_astro.diagnostics.checks import robust_mean
+from rca_astro.diagnostics.checks import robust_mean, robust_means
 from rca_astro.diagnostics.validation import validate
 from rca_astro.simulate import Telescope, simulate_stars
 
@@ -93,6 +93,14 @@ def test_error_bar_of_the_robust_mean_is_honest():
     errors = rng.uniform(0.5, 3, 40)
     pulls = [np.divide(*robust_mean(rng.normal(0, errors), errors)) for _ in range(400)]
     assert 0.8 < np.std(pulls) < 1.1
+
+
+def test_groups_together_have_the_means_that_each_has_alone():
+    rng = np.random.default_rng(0)
+    values, errors = rng.standard_t(2, 50), rng.uniform(0.2, 1, 50)
+    groups = [rng.permutation(50)[:count] for count in (1, 8, 9, 50)]
+    alone = [robust_mean(values[rows], errors[rows]) for rows in groups]
+    np.testing.assert_allclose(robust_means(values, errors, groups), alone)
 
 
 @pytest.mark.parametrize(("count", "refits"), [(2, 1), (3, 2), (13, 2), (47, 1), (200, 1)])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -200,3 +201,17 @@ def test_errors_allow_for_correlated_noise(gaussian_field, gaussian_stars):
     table = measure(field, stars, Core.of(field, stars)).table
     for name in ("dsize", "de1"):
         assert np.std(table[name] / table[f"{name}_error"]) == pytest.approx(1, abs=0.2)
+
+
+def test_bounds_hold_a_curved_error_in_size_and_shape(gaussian_field, gaussian_stars, validated):
+    def curved(star):
+        place = (star.x - 510 + 1j * (star.y - 510)) / 1020
+        return {"size": 0.04 * abs(place) ** 2, "e1": 0.03 * (place**2).real}
+
+    x, y = np.mgrid[0:1020:30, 0:1020:30]
+    size, shape = (np.quantile(abs(one), 0.9) for one in curved(SimpleNamespace(x=x, y=y)).values())
+    for seed in range(4):
+        stars = gaussian_stars(36, 2.7, flux=2e4, seed=seed, change=curved).replace(meta=FRAME)
+        found = result(validated(gaussian_field(2.7), stars))
+        assert found["verdict"] == "good"
+        assert size < found["size_bound"] and shape < found["shape_bound"] < 0.03

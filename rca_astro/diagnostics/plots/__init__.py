@@ -8,11 +8,13 @@ from .frame_plots import plot_image, plot_selection
 from .model_plots import plot_components, plot_psf_grid, plot_whiskers
 from .profile_plots import plot_brightness, plot_profile
 from .residual_plots import plot_gallery, plot_residual_maps, plot_residuals, plot_rho
+from .scene_plots import plot_flux_residuals, plot_scene
 from .wavefront_plots import plot_wavefront
 
 __all__ = [
     "plot_brightness",
     "plot_components",
+    "plot_flux_residuals",
     "plot_gallery",
     "plot_image",
     "plot_profile",
@@ -20,6 +22,7 @@ __all__ = [
     "plot_residual_maps",
     "plot_residuals",
     "plot_rho",
+    "plot_scene",
     "plot_selection",
     "plot_wavefront",
     "plot_whiskers",

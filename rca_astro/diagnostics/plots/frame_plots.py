@@ -29,11 +29,10 @@ _MAX_FULL_SIZE_MARKS = 300  # marks on the image: with more, each is smaller
 
 
 def selection_groups(stars: Table) -> dict[str, np.ndarray]:
-    """Which candidates are used, and which were left out for each reason. Each is in one group."""
+    """Which candidates are used, and which have each flag that excludes them, as the log counts."""
     flags = np.asarray(stars["flags"]) & ~int(ADVISORY)
-    first = flags & -flags
-    groups = dict(zip(["used", *_NAMES], (first == f for f in [0, *StarFlag]), strict=True))
-    return {name: rows for name, rows in groups.items() if rows.any()}
+    groups = {name: flags & int(flag) != 0 for name, flag in zip(_NAMES, StarFlag, strict=True)}
+    return {name: rows for name, rows in ({"used": flags == 0} | groups).items() if rows.any()}
 
 
 def _style(group: str) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from ...diagnostics.coverage import MIN_TREND_SIGMAS
+from ...diagnostics.bounds import MIN_TREND_SIGMAS
 from ...numerics.arrays import within
 from ...solver.starfit import StarFit
 from .patterns import N_PATTERNS, patterns

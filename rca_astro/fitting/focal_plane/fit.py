@@ -254,8 +254,10 @@ def _fit_together(
     members = [np.flatnonzero(stars.coordinates[DETECTOR] == i) for i in range(len(detectors))]
     fields = []
     for label, (one, to) in enumerate(zip(detectors, placements, strict=True)):
-        field = _with_origin(detector_field(whole, label, to), one, samples.get(one.name))
-        fields.append(field.replace(stars=joint.own_table(table[members[label]], to)))
+        sample = samples.get(one.name)
+        field = _with_origin(detector_field(whole, label, to), one, sample)
+        field = field.replace(stars=joint.own_table(table[members[label]], to))
+        fields.append(add_wings(field, None if sample is None else sample.surroundings))
         if label in own and whole.brightness is not None:  # judge them as they were fitted
             faint = own[label].stars.replace(
                 stamps=to.inverse().images(stars.stamps[members[label]])
@@ -273,7 +275,7 @@ def _fit_together(
             field = field.replace(meta=meta)
         if (sample := samples.get(one.name)) is not None:
             field = _with_every_candidate(field, sample)
-        named[one.name] = add_wings(field, None if sample is None else sample.surroundings)
+        named[one.name] = field
     return named, verdict
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...diagnostics.held_out import MAX_HELD_OUT, Without, held_out_rows, updates_cheaply
 from ...diagnostics.validation import assess
+from ...diagnostics.verdict import percent
 from ...messages import quiet
 from ...model.field import PSFField
 from ...names import list_names
@@ -81,6 +82,9 @@ def overall_verdict(
         )
     elif together:
         verdict, summary = together["verdict"], together["summary"]
+        if bounds := [one["flux_bound"] for one in each.values() if one.get("flux_bound")]:
+            together = together | {"flux_bound": max(bounds)}
+            summary += f" Total fluxes are right to within {percent(max(bounds))}."
     else:
         verdict = next(iter(by_verdict)) if len(by_verdict) == 1 else "inconclusive"
         summary = f"The fit is {verdict}."
