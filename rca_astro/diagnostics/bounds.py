@@ -24,6 +24,7 @@ MIN_TREND_SIGMAS = 3.0  # from which a change of size with brightness is called 
 _PRIOR_CHANGES = {"size": (0.12, 0.04, 0.02), "e1": (0.06, 0.03, 0.005), "e2": (0.06, 0.03, 0.005)}
 _NONLINEAR_SHARE = 0.12  # of a modelled change with flux: how far a bend may move the faint PSF
 _MIN_STARS_FOR_SCATTER = 20  # fewer cannot tell their own from a PSF that changes between them
+_SLOPE_PROBES = 16  # stars at which the model is drawn, to see how fast it changes
 _BLEND_RADIUS = 2.0  # in FWHM: where most stars have a source so near, many have a hidden one too
 #: Hidden companions only ever add to a star, so they move the mean by more than its robust scatter.
 _BLEND_BIAS = 1.5
@@ -41,7 +42,7 @@ class Bounds:
 
 def _model_slope(field: PSFField, cover: Coverage) -> float:
     """The rms change of the model's R^2 between stars, for a distance of one frame."""
-    xy = cover.stars[:: -(-len(cover.stars) // 40)]
+    xy = cover.stars[:: -(-len(cover.stars) // _SLOPE_PROBES)]
     apart = np.sqrt(xy.var(0).sum()) / cover.size
     return float(np.std(log_sizes(field, xy)) / max(apart, 0.1))
 

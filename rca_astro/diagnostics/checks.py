@@ -290,6 +290,6 @@ def worst_misses(table: Table, allowed: float) -> tuple[Table, float]:
 
 def worst_checks(checks: Table) -> Table:
     """For each quantity and way of grouping, the check that comes nearest to failing."""
-    ranked = checks[np.argsort(-np.abs(checks["value"]) / checks["limit"], kind="stable")]
-    keys = np.char.add(np.asarray(ranked["quantity"]), np.asarray(ranked["against"]))
-    return ranked[np.sort(np.unique(keys, return_index=True)[1])]
+    order = np.argsort(-np.abs(checks["value"].data) / checks["limit"].data, kind="stable")
+    keys = np.char.add(checks["quantity"].data, checks["against"].data)[order]
+    return checks[order[np.sort(np.unique(keys, return_index=True)[1])]]

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from astropy.table import Table, vstack
+from astropy.table import Table
 
 from ..conventions import FWHM_PER_SIGMA
 from ..exceptions import RCAWarning
@@ -78,6 +78,11 @@ def _untested(field: PSFField, reason: str) -> PSFField:
     return _record(field, untested(reason, field.meta), {})
 
 
+def _joined(first: Table, second: Table) -> Table:
+    """Several times as quick as `~astropy.table.vstack`, which merges what these do not have."""
+    return Table({name: np.r_[first[name].data, second[name].data] for name in first.colnames})
+
+
 def _measured(table: Table) -> np.ndarray:
     needed = ["chi2", "residual", *_ERRORS, *(f"d{name}" for name in SHAPES)]
     return np.all([np.isfinite(table[name]) for name in needed], 0)
@@ -123,7 +128,7 @@ def _all_sources(
     rest = rest[np.linspace(0, len(rest) - 1, min(room, len(rest))).astype(int)]
     rows = rejected_rows(stars) if rejected is None else len(stars) + np.arange(len(rejected))
     lost = residuals(rows, stars[rows] if rejected is None else rejected)
-    return vstack([table, residuals(rest, stars[rest])]) if len(rest) else table, lost
+    return _joined(table, residuals(rest, stars[rest])) if len(rest) else table, lost
 
 
 def _evidence(
@@ -141,7 +146,7 @@ def _evidence(
     (offered, outliers), origin = offer, stars.meta
     cover = Coverage.of(stars.positions[offered], origin.get("image_shape"), origin.get("covered"))
     scatter = np.array([shape_residuals(table, name)[2] for name in SHAPES])
-    sources = vstack([kept, lost])
+    sources = _joined(kept, lost)
     sources["rejected"] = np.arange(len(sources)) >= len(kept)
     unlike = np.abs(lost["dsize"]) > TOLERANCE["size"] + MAX_SIGMAS * lost["dsize_error"]
     seams = seam_errors(field, lost, cover)

@@ -99,8 +99,10 @@ def _clearest(failed: Table) -> Row:
 
 def _failures(checks: Table) -> dict[str, str]:
     """The worst failure, if there is one, in "size", "shape", "pattern" and "flux"."""
-    worst = worst_checks(checks)
-    failed = worst[np.abs(worst["value"]) > worst["limit"]]
+    fails = np.abs(checks["value"]) > checks["limit"]
+    if not fails.any():
+        return {}
+    failed = worst_checks(checks[fails])
     kinds = {"size": ["size"], "shape": ["e1", "e2"], "pattern": ["pattern"], "flux": ["flux"]}
     by_kind = {kind: failed[np.isin(failed["quantity"], names)] for kind, names in kinds.items()}
     return {kind: _finding(_clearest(own)) for kind, own in by_kind.items() if len(own)}
@@ -111,7 +113,11 @@ def _near_misses(checks: Table) -> list[str]:
     size = np.abs(checks["value"]) / np.where(checks["against"] == "seam", 2, 1)
     near = (checks["quantity"] == "size") & (size + checks["error"] > MAX_SIZE_BOUND)
     near &= np.abs(checks["value"]) > _MIN_LIMIT_SHARE * checks["limit"]
-    return [_finding(check, sure=False) for check in worst_checks(checks[near])[:1]]
+    return (
+        [_finding(check, sure=False) for check in worst_checks(checks[near])[:1]]
+        if near.any()
+        else []
+    )
 
 
 def _sequence(found: Sequence) -> str:
@@ -187,8 +193,9 @@ def _brightness(evidence: Evidence, effect: Mapping[str, Any]) -> Iterator[str]:
 def _figures(evidence: Evidence) -> tuple[dict[str, Any], bool]:
     """Plain values for the model file, and whether the misfit stands clear of the noise."""
     table, gap = evidence.table, evidence.gap
-    clear = table[np.asarray(table["noise"]) <= np.median(table["noise"])]
-    excess = np.median(clear["residual"] ** 2 - clear["noise"] ** 2)
+    residual, noise = np.asarray(table["residual"]), np.asarray(table["noise"])
+    clear = noise <= np.median(noise)
+    excess = np.median(residual[clear] ** 2 - noise[clear] ** 2)
     figures = {
         "chi2": float(np.median(table["chi2"])),
         "misfit": float(np.sqrt(max(excess, 0.0))),
@@ -204,7 +211,7 @@ def _figures(evidence: Evidence) -> tuple[dict[str, Any], bool]:
         mean, error = robust_mean(values, errors)
         figures |= {f"d{name}": mean, f"d{name}_error": error, f"d{name}_scatter": scatter}
     # Noise alone moves the residual power of a faint star by a good part of itself.
-    return figures, bool(excess > np.median(clear["noise"] ** 2))
+    return figures, bool(excess > np.median(noise[clear] ** 2))
 
 
 def _weigh(evidence: Evidence, misfit: float, *, loose: bool) -> tuple[list[str], list[str]]:

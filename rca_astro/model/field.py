@@ -159,7 +159,7 @@ class PSFField:
 
     @property
     def tables(self) -> dict[str, Table]:
-        """Copies of the further tables that validation leaves for the report, by name."""
+        """Copies of the further tables that the fit leaves for the report, by name."""
         return {name: table.copy() for name, table in self._tables.items()}
 
     @property
