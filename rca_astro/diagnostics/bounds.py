@@ -29,6 +29,7 @@ _BLEND_RADIUS = 2.0  # in FWHM: where most stars have a source so near, many hav
 #: Hidden companions only ever add to a star, so they move the mean by more than its robust scatter.
 _BLEND_BIAS = 1.5
 _BLEND_LIGHT = 0.7  # the share of a star's flux that a companion adds, over its share of R^2
+_MAX_UNTESTED_ERROR = 0.02  # of the total flux: heavier wings are bright enough to be fitted well
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,8 @@ def _flux_bound(field: PSFField, cover: Coverage, found: Apertures | None, blend
     sigma, offset = np.quantile(error / total, FRAME_SHARE), 0.0
     if found is not None:
         # No aperture tests the light outside it, however sure the fit of the wings is.
-        sigma = np.hypot(max(sigma, UNSEEN_ERROR * found.outside), found.mean[1])
+        untested = min(UNSEEN_ERROR * found.outside, _MAX_UNTESTED_ERROR)
+        sigma = np.hypot(max(sigma, untested), found.mean[1])
         offset = max(abs(found.mean[0]), found.excess[0] - sigmas * found.excess[1])
     return float(offset + sigmas * np.hypot(sigma, _BLEND_LIGHT * blends))
 

@@ -13,7 +13,8 @@ from ..stars.container import Stars
 from ..stars.flags import StarFlag, usable
 
 MAX_HELD_OUT = 500  # a tenth of the frame then has fifty, and more would only cost time
-_MIN_STARS_FOR_LARGE_FOLDS = 64  # from so many on, two thirds give much the same model
+_MIN_STARS_FOR_QUARTER = 64  # from so many on, a quarter can be held out at once
+_MIN_STARS_FOR_THIRD = 300  # and a third: the rest still give a model that is much the same
 _MIN_HELD_OUT = 16  # with fewer, a second refit adds more
 _MAX_FOLDS = 12  # an update holds out one star of up to so many, and then uses half as many folds
 
@@ -64,9 +65,9 @@ def held_out_rows(
     if count < 2:
         return []
     rows = rows[np.argsort(-stars.stamps.max((1, 2))[rows], kind="stable")]
-    if count + beside >= _MIN_STARS_FOR_LARGE_FOLDS:
+    if count + beside >= _MIN_STARS_FOR_QUARTER:
         # Updates test every star anyway, so larger folds only make them fewer.
-        share = 3 if by_update else 4
+        share = 3 if by_update and count >= _MIN_STARS_FOR_THIRD else 4
         stride = max(min(share, count), -(-count // most))
         folds = min(max(most * stride // count, 1), stride) if by_update else 1
     elif by_update:

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from . import haloes
 from .flags import StarFlag, usable
-from .locus import WELL_MEASURED, intrinsic_scatter
+from .locus import WELL_MEASURED, find_locus, intrinsic_scatter
 from .moments import positions_of
 
 _MAX_SUSPECT_STARS = 3  # more that agree with each other are hardly all galaxies
@@ -49,16 +49,20 @@ def _galaxy(sources: Table, stars: np.ndarray, size: float) -> str | None:
 
 
 def _disagreement(sources: Table, stars: np.ndarray) -> str | None:
-    """Each is set against the nearest, so that neither a gradient nor a seam counts as scatter."""
-    errors = sources["size_error"]
-    best = sources[stars & (errors <= np.quantile(errors[stars], 0.5, method="higher"))]
-    if len(best) < 2:
+    """Scatter in size that neither a seam nor a smooth change over the field explains."""
+    errors = np.array(sources["size_error"])
+    best = stars & (errors <= np.quantile(errors[stars], 0.5, method="higher"))
+    if best.sum() < 2:
         return None
-    xy, errors = positions_of(best), np.array(best["size_error"])
-    sizes = np.array(np.log(best["size"]) - best["swelling"])
+    xy, errors = positions_of(sources)[best], errors[best]
+    sizes = np.array(np.log(sources["size"][best]) - sources["swelling"][best])
     nearest = KDTree(xy).query(xy, 2)[1][:, 1]
     scatter = intrinsic_scatter(sizes - sizes[nearest], np.hypot(errors, errors[nearest])) / 2**0.5
-    if scatter < max(_MAX_SIZE_SCATTER, 2 * np.median(errors)):
+    allowed = max(_MAX_SIZE_SCATTER, 2 * np.median(errors))
+    # Among few stars even the nearest is far. The first locus was of stamps with a crowd in them.
+    if scatter >= allowed and (locus := find_locus(sources, stars)):
+        scatter = min(scatter, intrinsic_scatter(locus.offsets[best, 0], errors))
+    if scatter < allowed:
         return None
     return (
         f"the sources taken for stars differ in size by {scatter:.0%}, so some "

@@ -18,6 +18,8 @@ def test_only_sizes_that_differ_from_star_to_star_are_doubted(change, doubted):
     rng = np.random.default_rng(0)
     x, y = rng.uniform(0, 1000, (2, 60))
     sources = Table({"x": x, "y": y, "size": 3 * np.exp(rng.normal(change(x, rng), 0.01))})
-    for name, value in {"size_error": 0.01, "swelling": 0.0, "snr": 100.0, "flags": 0}.items():
-        sources[name] = value
+    sources.update(dict.fromkeys(["e1", "e2", "swelling"], np.zeros(60)))
+    sources["size_error"], sources["snr"], sources["flags"] = 0.01, 100.0, 0
+    sources["settled"], sources["spike"] = True, False
+    sources["core_flux"] = rng.uniform(1e3, 2e3, 60)
     assert ("differ in size" in "".join(selection_doubts(sources, 3.0, listed=False))) == doubted
