@@ -30,6 +30,7 @@ _BLEND_RADIUS = 2.0  # in FWHM: where most stars have a source so near, many hav
 _BLEND_BIAS = 1.5
 _BLEND_LIGHT = 0.7  # the share of a star's flux that a companion adds, over its share of R^2
 _MAX_UNTESTED_ERROR = 0.02  # of the total flux: heavier wings are bright enough to be fitted well
+_MAX_EXCESS = 0.9  # of the model's flux over the true one: it keeps the bound finite
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,9 @@ def _flux_bound(field: PSFField, cover: Coverage, found: Apertures | None, blend
         # No aperture tests the light outside it, however sure the fit of the wings is.
         untested = min(UNSEEN_ERROR * found.outside, _MAX_UNTESTED_ERROR)
         sigma = np.hypot(max(sigma, untested), found.mean[1])
-        offset = max(abs(found.mean[0]), found.excess[0] - sigmas * found.excess[1])
+        # Both are shares of the model's flux, and the bound is one of the true flux.
+        excess = np.clip(found.excess[0] - sigmas * found.excess[1], 0, _MAX_EXCESS)
+        offset = max(abs(1 / (1 + max(found.mean[0], -_MAX_EXCESS)) - 1), 1 / (1 - excess) - 1)
     return float(offset + sigmas * np.hypot(sigma, _BLEND_LIGHT * blends))
 
 

@@ -111,7 +111,9 @@ def _failures(checks: Table) -> dict[str, str]:
 def _near_misses(checks: Table) -> list[str]:
     """The check of the size that comes nearest to failing, if its error would matter."""
     size = np.abs(checks["value"]) / np.where(checks["against"] == "seam", 2, 1)
-    near = (checks["quantity"] == "size") & (size + checks["error"] > MAX_SIZE_BOUND)
+    # A strip or a box is the worst of many, so its noise is already in its value.
+    size += checks["error"] * (checks["against"] != "region")
+    near = (checks["quantity"] == "size") & (size > MAX_SIZE_BOUND)
     near &= np.abs(checks["value"]) > _MIN_LIMIT_SHARE * checks["limit"]
     return (
         [_finding(check, sure=False) for check in worst_checks(checks[near])[:1]]

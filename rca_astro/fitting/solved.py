@@ -93,11 +93,11 @@ def prior_alone(prior: PSFField, origin: Mapping[str, Any], settings: dict[str, 
     origin = {name: value for name, value in origin.items() if name != "regions"}
     origin["notes"] = [*origin.get("notes", []), note]
     # The stars, the verdict, the WCS and the errors of the prior are those of another image
-    frame = {"astrometry": None, "preview": None} | origin.pop("frame", {})
+    frame = {"astrometry": None, "preview": None, "tables": None} | origin.pop("frame", {})
     solver = prior.meta.get("solver", {}) | {"prior": {"kept": True, "note": note}}
     meta = {"settings": settings, "solver": solver, "stars": origin}
     meta["validation"] = untested("there is no usable star, and the PSF is the prior", meta)
-    return prior.replace(meta=meta, stars=None, tables=None, shape_errors=None, **frame)
+    return prior.replace(meta=meta, stars=None, shape_errors=None, **frame)
 
 
 def _with_phases_judged(field: PSFField, table: Table) -> PSFField:

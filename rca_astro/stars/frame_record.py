@@ -45,7 +45,7 @@ def frame_record(scene: Scene) -> dict[str, Any]:
 def scene_pictures(scene: Scene) -> dict[str, Table]:
     """The model's tables of the fitted scene: its residual and its sky, binned for the report."""
     residual = scene.residual()
-    residual[scene.exposure.mask] = 0
+    residual[np.isnan(residual)] = 0
     blocks, binning = block_means(residual)
     sigma = float(np.sqrt(np.median(scene.noise.sky_variance[::16, ::16]))) * scene.scale / binning
     steps = np.clip(blocks / sigma * _STEPS_PER_SIGMA, -32767, 32767).round().astype(np.int16)
