@@ -21,6 +21,13 @@ _SKY_BLOCKS = 64  # along the longer side of the sky's picture, which is smooth
 _STEPS_PER_SIGMA = 100  # of the residual's picture, which 16 bits then hold to 300 sigma
 
 
+class _Pictures(dict[str, Table]):
+    """Tables that never change, so that every selection of the stars can share them."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> _Pictures:
+        return self
+
+
 def frame_record(scene: Scene) -> dict[str, Any]:
     """The entries of ``Stars.meta`` for the solver, the verdict and the model."""
     exposure = scene.exposure
@@ -51,10 +58,10 @@ def scene_pictures(scene: Scene) -> dict[str, Table]:
     steps = np.clip(blocks / sigma * _STEPS_PER_SIGMA, -32767, 32767).round().astype(np.int16)
     sky, sky_binning = block_means(scene.sky_level, _SKY_BLOCKS)
     picture = {"pixels": [steps], "binning": [binning], "step": [sigma / _STEPS_PER_SIGMA]}
-    return {
-        "residual": Table(picture | {"sigma": [sigma]}),
-        "sky": Table({"pixels": [sky * scene.scale + scene.level], "binning": [sky_binning]}),
-    }
+    return _Pictures(
+        residual=Table(picture | {"sigma": [sigma]}),
+        sky=Table({"pixels": [sky * scene.scale + scene.level], "binning": [sky_binning]}),
+    )
 
 
 def _astrometry(exposure: Exposure) -> Astrometry | None:
