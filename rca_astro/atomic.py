@@ -23,9 +23,9 @@ def check_writable(path: str | os.PathLike[str], overwrite: bool = False) -> Pat
     if target.exists() and not overwrite:
         raise _exists(path)
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: there is no folder {target.parent}")
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {Path(path).parent}")
     if not os.access(target.parent, os.W_OK):
-        raise PermissionError(f"cannot write {path}: the folder {target.parent} is read-only")
+        raise PermissionError(f"cannot write {path}: the folder {Path(path).parent} is read-only")
     try:  # permissions do not tell of a quota, a special file system or a name that it refuses
         with tempfile.TemporaryDirectory(_DRAFT_SUFFIX, _draft_prefix(target), target.parent) as d:
             Path(d, Path(path).name).touch()
@@ -41,7 +41,7 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool = False) -> Itera
     The yielded file does not exist yet and has the name of `path`, so writers that choose a
     format from the suffix work. After an error or an interrupt `path` is as it was.
     """
-    target = check_writable(path, overwrite)
+    draft = target = check_writable(path, overwrite)
     try:
         with tempfile.TemporaryDirectory(_DRAFT_SUFFIX, _draft_prefix(target), target.parent) as d:
             draft = Path(d, Path(path).name)
@@ -50,11 +50,13 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool = False) -> Itera
                 os.fsync(file.fileno())  # some file systems report a full disk only here
             _publish(draft, target, overwrite)
     except OSError as error:
-        if error.errno is None and type(error) is not OSError:
-            raise  # already in words, as from a nested write
-        # NumPy reports a short write without its cause.
-        reason = error.strerror or f"{' '.join(str(error).split())} (is the disk full?)"
-        failure = type(error)(f"cannot write {path}: {reason}. Any earlier file is intact")
+        if str(error).startswith("cannot write"):  # from a nested write, perhaps of this draft
+            failure = type(error)(str(error).replace(str(draft), os.fspath(path)))
+        elif error.errno is None and type(error) is not OSError:
+            raise  # already in words
+        else:  # NumPy reports a short write without its cause
+            reason = error.strerror or f"{' '.join(str(error).split())} (is the disk full?)"
+            failure = type(error)(f"cannot write {path}: {reason}. Any earlier file is intact")
         failure.errno = error.errno
         raise failure from error
 

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,12 @@ from astropy.table import Table
 
 from ..exceptions import RCAWarning
 from ..fitting.rca import RCA
+from ..io.input_file import split_path
 from ..messages import get_logger
 from ..progress import progress
 from . import summary
 from .execution import check_workers, run_jobs
-from .plan import Job, plan, portable_options
+from .plan import CALIBRATING, Job, is_stale, plan, portable_options
 from .summary import Row
 from .worker import fit_job
 
@@ -34,6 +36,7 @@ def fit_batch(
     workers: int | None = None,
     executor: Executor | None = None,
     overwrite: bool = False,
+    catalogs: bool = False,
     **options: Any,
 ) -> Table:
     """Fit many exposures, writing ``<name>_psf.fits`` for each, and ``summary.ecsv``.
@@ -54,14 +57,17 @@ def fit_batch(
         workers must see the files under the same paths.
     overwrite : bool, optional
         Fit again even the files whose models are up to date.
+    catalogs : bool, optional
+        Measure each file too, and write ``<name>_catalog.ecsv``.
     **options
-        As for `fit_image`, or for `fit_focal_plane` with several detectors.
+        As for `fit_image`, or for `fit_focal_plane` with several detectors. With `catalogs`, also
+        `measure`'s ``zero_point``, ``reference``, ``reference_mag`` and ``reference_colour``.
 
     Returns
     -------
     `~astropy.table.Table`
-        The summary: for each input its ``file``, ``output``, ``status`` (``"fitted"``, ``"kept"``
-        or ``"failed"``), ``verdict``, a few figures and a ``message``.
+        This run's rows of the summary: for each input its ``file``, ``output``, ``status``
+        (``"fitted"``, ``"kept"`` or ``"failed"``), ``verdict``, a few figures and a ``message``.
 
     Warns
     -----
@@ -76,29 +82,41 @@ def fit_batch(
     fitted exposure_psf.fits
     """
     files = [files] if isinstance(files, str | os.PathLike) else list(files)
-    options = portable_options(options)
+    typed, options = options, portable_options(options, CALIBRATING)
+    if not catalogs and (unused := [name for name in CALIBRATING if name in options]):
+        raise ValueError(f"{unused[0]} is for catalogues: give catalogs=True (--catalogs) too")
     _check(files, workers, executor, options)
     folder = Path(directory).expanduser().resolve()
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{directory} is a file: name a folder for the models")
     folder.mkdir(parents=True, exist_ok=True)
-    summary.check_replaceable(folder / summary.NAME)
+    earlier = summary.earlier_rows(Path(directory, summary.NAME).expanduser())
+    spellings = {str(folder): os.fspath(directory)}
+    for name, value in options.items():
+        if value is not typed[name]:  # it names a file
+            spellings[str(split_path(value)[0])] = str(split_path(typed[name])[0])
 
-    jobs = list(progress(plan(files, folder, options), "Checking", len(files)))
+    jobs = list(progress(plan(files, folder, options, catalogs), "Checking", len(files)))
+    jobs = [replace(job, finished=None) for job in jobs] if overwrite else jobs
     rows: dict[str, Row] = {job.source: {"file": job.file, "status": "pending"} for job in jobs}
-    for number, job in enumerate((job for job in jobs if job.finished and not overwrite), 1):
-        rows[job.source] |= (job.finished or {}) | {"status": "kept", "output": job.output.name}
+    for number, job in enumerate((job for job in jobs if job.is_done), 1):
+        rows[job.source] |= (job.finished or {}) | {"status": "kept"} | _outputs(job)
         log.info("[%d/%d] %s: kept %s", number, len(jobs), job.file, job.output.name)
     todo = [job for job in jobs if rows[job.source]["status"] == "pending"]
 
-    results = run_jobs(partial(fit_job, options=options), todo, workers, executor)
+    results = run_jobs(
+        partial(fit_job, options=options, spellings=spellings), todo, workers, executor
+    )
     try:
         with closing(results):
             first = len(jobs) - len(todo) + 1
             for number, (job, row) in enumerate(progress(results, "Exposures", len(todo)), first):
                 rows[job.source] |= _account(job, row, f"[{number}/{len(jobs)}]")
     finally:
-        table = summary.write_summary(list(rows.values()), folder / summary.NAME)
+        redone = {job.file for job in jobs} | {job.output.name for job in jobs}
+        others = [row for row in earlier if (row["output"] or row["file"]) not in redone]
+        path = Path(directory, summary.NAME)
+        table = summary.write_summary([*others, *rows.values()], path)[len(others) :]
     _conclude(table, Path(directory, summary.NAME))
     return table
 
@@ -115,14 +133,18 @@ def _check(files: Sequence[Any], workers: Any, executor: Any, options: dict[str,
         RCA.published(options["method"])
 
 
+def _outputs(job: Job) -> Row:
+    return {"output": job.output.name, "catalog": job.catalogue.name * bool(job.catalogue_print)}
+
+
 def _account(job: Job, row: Row, count: str) -> Row:
     """Log the file's one line, which starts with `count`, and complete its row."""
     if row["status"] == "fitted":
         log.info("%s %s: wrote %s (verdict: %s)", count, job.file, job.output.name, row["verdict"])
-        return row | {"output": job.output.name}
-    if os.path.exists(job.output):
+        return row | _outputs(job)
+    if is_stale(job):
         row = row | {"message": f"{row['message']}; {job.output.name} is from an earlier run"}
-    named = job.source in row["message"]
+    named = job.file in row["message"]
     log.error("%s %s", count, row["message"] if named else f"{job.file}: {row['message']}")
     return row
 

@@ -21,6 +21,7 @@ _MARK = "rca_astro batch summary"
 _COLUMNS = {
     "file": (str, "the input, as it was given"),
     "output": (str, "the model's name in this folder"),
+    "catalog": (str, "likewise the catalogue's, if one was asked for"),
     "status": (str, "fitted, kept, failed or pending"),
     "verdict": (str, "from stars held out of the fit"),
     "n_detectors": (int, "detectors with a PSF"),
@@ -58,15 +59,21 @@ def describe(model: PSFField | FocalPlane) -> Row:
     }
 
 
-def check_replaceable(path: Path) -> None:
-    """Raise unless a summary can be written here with only an earlier summary lost."""
+def earlier_rows(path: Path) -> list[Row]:
+    """The rows of the summary at `path`, if any. Raise unless a new one can be written there."""
     check_writable(path, overwrite=True)
-    if path.exists():
+    if not path.exists():
+        return []
+    try:
         with path.open("rb") as file:
             if _MARK.encode() not in file.read(10_000):
-                raise FileExistsError(
-                    f"{path} is not a batch's summary: move it, or write elsewhere"
-                )
+                raise ValueError
+        table = Table.read(path.read_text("utf-8").splitlines(), format="ascii.ecsv")
+    except ValueError:
+        message = f"{path} is not a batch's summary: move it, or write elsewhere"
+        raise FileExistsError(message) from None
+    columns = [table[name].tolist() for name in table.colnames]
+    return [dict(zip(table.colnames, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
 def write_summary(rows: Sequence[Row], path: Path) -> Table:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.table import Table
 
-from ..atomic import atomic_write
 from . import peers
+from .folder import result_file
 from .scoring import MEASURES
 from .trials import Row
 
@@ -32,12 +32,12 @@ class Result:
     def write(self, folder: Path, name: str, meta: Mapping[str, Any]) -> Table:
         """Write ``name.ecsv``, a CSV file for each summary and a PNG for each figure."""
         table = Table(_columns(self.rows), meta=dict(meta))
-        with atomic_write(folder / f"{name}.ecsv", True) as path:
+        with result_file(folder / f"{name}.ecsv") as path:
             table.write(path)
         for title, rows in self.summaries.items():
             write_summary(rows, folder / f"{title}.csv")
         for title, figure in self.figures.items():
-            with atomic_write(folder / f"{title}.png", True) as path:
+            with result_file(folder / f"{title}.png") as path:
                 figure.savefig(path, dpi=80)
         return table
 
@@ -60,7 +60,7 @@ def _text(value: Any) -> str:
 def write_summary(rows: Sequence[Row], path: Path) -> None:
     """Write rows as CSV, with three significant digits."""
     columns = {name: list(map(_text, values)) for name, values in _columns(rows).items()}
-    with atomic_write(path, True) as temporary:
+    with result_file(path) as temporary:
         Table(columns).write(temporary, format="ascii.csv")
 
 

@@ -23,6 +23,7 @@ from .experiments import (
     verdicts,
     whole_psf,
 )
+from .folder import check_own
 from .methods import Fit, Method
 from .results import Result, write_summary
 from .trials import QUICK, Bench, Plan
@@ -94,6 +95,9 @@ def run_benchmark(
     extra = [_own_method(name, fit) for name, fit in (methods or {}).items()]
     bench = Bench(Path(folder), QUICK if quick else Plan(), extra)
     bench.folder.mkdir(parents=True, exist_ok=True)
+    for name in names:  # before the long wait; the other files are checked as they are written
+        for suffix in (".ecsv", ".csv", ".png"):
+            check_own(bench.folder / f"{name}{suffix}")
     for peer, cure in _CURES.items():
         if not peers.installed(peer):
             log.warning("%s is not installed, so it is skipped (%s)", peer, cure)

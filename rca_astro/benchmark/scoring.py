@@ -6,12 +6,15 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 from numpy.typing import ArrayLike
 from scipy import fft
 
 from ..diagnostics.shapes import adaptive_moments, paper_errors
 from ..model.field import PSFField
+from ..model.sampled import fitted_shape
 from ..simulate import Telescope
+from .galsim_truth import GalSimTruth, Profile
 
 #: Gives centred images (n, m, m), of any odd width and any flux, for arrays of x and y.
 Model = Callable[..., np.ndarray]
@@ -20,13 +23,13 @@ MEASURES = ("pixel", "e", "size", "plain_e")
 _MARGIN = 4  # pixels of truth beyond those scored, which keep a shift's ringing out
 
 
-def probe_positions(telescope: Telescope, count: int = 100) -> np.ndarray:
+def probe_positions(telescope: Telescope | GalSimTruth, count: int = 100) -> np.ndarray:
     """Random (x, y) all over the detector, unrelated to any simulated star."""
     fractions = np.random.default_rng([telescope.seed, 2]).uniform(0.02, 0.98, (count, 2))
     return fractions * telescope.shape[::-1]
 
 
-def default_radius(telescope: Telescope) -> int:
+def default_radius(telescope: Telescope | GalSimTruth) -> int:
     """How far from its centre a PSF is scored, in pixels."""
     return max(8, round(2.5 * telescope.fwhm))
 
@@ -43,7 +46,7 @@ def crop(images: np.ndarray, half: int) -> np.ndarray:
 
 def align(
     images: np.ndarray,
-    telescope: Telescope,
+    telescope: Telescope | GalSimTruth,
     positions: np.ndarray,
     oversampling: int,
     radius: int,
@@ -103,10 +106,11 @@ def measure(images: np.ndarray, truth: np.ndarray) -> dict[str, float]:
 
 def score(
     model: PSFField | Model,
-    telescope: Telescope,
+    telescope: Telescope | Profile,
     positions: ArrayLike | None = None,
     *,
     radius: int | None = None,
+    pixel_scale: float | u.Quantity = 1.0,
     **spectrum: Any,
 ) -> dict[str, float]:
     """Compare a PSF model with the truth, once centre and flux have been matched.
@@ -116,12 +120,15 @@ def score(
     model : PSFField or callable
         A fitted field, or a function of arrays ``(x, y)`` that gives centred images
         (n, m, m) of odd width at the telescope's oversampling.
-    telescope : `rca_astro.simulate.Telescope`
-        The truth.
+    telescope : `rca_astro.simulate.Telescope`, galsim.GSObject or callable
+        The truth: a telescope; or your own profile, before the pixel, or a function of one
+        ``(x, y)`` that gives such a profile. A callable `model` must then have 2 samples a pixel.
     positions : array_like of shape (n, 2), optional
         Where to compare; by default at 100 random positions.
     radius : int, optional
         Half-width of the square compared, in pixels: by default 8, or 2.5 FWHM if more.
+    pixel_scale : float or Quantity, optional
+        For your own profile: arcseconds to a pixel. By default it is in pixels.
     **spectrum
         ``colour`` or ``wavelength`` of the true PSF. A field gets those that it was fitted with.
 
@@ -141,6 +148,12 @@ def score(
     >>> score(telescope.psf, telescope)["pixel"] < 1e-4
     True
     """
+    if not isinstance(telescope, Telescope):
+        shape = fitted_shape(model) if isinstance(model, PSFField) else None
+        if shape is None and positions is None and callable(telescope):
+            raise ValueError("this model knows no image to be scored over: give positions")
+        scale = float(u.Quantity(pixel_scale, u.arcsec).value)
+        telescope = GalSimTruth(telescope, scale, shape or (1, 1))
     points = probe_positions(telescope) if positions is None else np.asarray(positions, float)
     if points.ndim != 2 or points.shape[1] != 2:
         raise ValueError(f"positions must have shape (n, 2), not {points.shape}")

@@ -8,8 +8,11 @@ from __future__ import annotations
 import argparse
 import logging
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -23,6 +26,28 @@ _USER_ERRORS = (ValueError, OSError, TypeError, ImportError, MemoryError)
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM has come, as from a scheduler or from ``timeout``."""
+
+
+@contextmanager
+def _sigterm_interrupts() -> Iterator[None]:
+    """Have SIGTERM unwind as Ctrl-C does, so that drafts are removed and summaries written."""
+
+    def interrupt(*_: object) -> NoReturn:
+        raise _Terminated
+
+    is_ours = threading.current_thread() is threading.main_thread()
+    is_ours = is_ours and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    try:
+        if is_ours:
+            signal.signal(signal.SIGTERM, interrupt)
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _describe(error: BaseException) -> str:
@@ -57,13 +82,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         debug, quiet = (vars(args).pop(name, False) for name in ("debug", "quiet"))
         level = logging.DEBUG if debug else logging.WARNING if quiet else logging.INFO
         terminal = Terminal(getattr(args, "image", None))
-        with terminal.listening(level):
+        with _sigterm_interrupts(), terminal.listening(level):
             status = args.run(args)
-        sys.stdout.flush()
+        print(end="", flush=True)  # which, unlike sys.stdout, works if that is closed
         return status or 0
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         terminal.say("rca-astro: interrupted")
-        return 130
+        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     except BrokenPipeError:
         # The reader, such as `head`, has seen enough. Python flushes once more as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

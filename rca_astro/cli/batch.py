@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .fit import add_fit_options, fit_options
+from .photometry import add_calibration_options
 
 
 def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
@@ -38,6 +39,10 @@ def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
         default=None,
         help="fit each of several detectors on its own",
     )
+    parser.add_argument(
+        "--catalogs", action="store_true", help="measure each file too: DIR/NAME_catalog.ecsv"
+    )
+    add_calibration_options(parser)
     add_fit_options(parser)
     parser.set_defaults(run=run)
 
@@ -56,9 +61,11 @@ def _dask_client(address: str) -> Any:
 def run(args: argparse.Namespace) -> int:
     """Fit the files; 1 if any failed."""
     from ..batch import fit_batch
+    from ..batch.plan import CALIBRATING
     from ..batch.summary import NAME
 
-    options = fit_options(args) | {"independent": args.independent}
+    options = fit_options(args) | {"independent": args.independent, "catalogs": args.catalogs}
+    options |= {name: getattr(args, name) for name in CALIBRATING}
     with ExitStack() as stack:
         if args.scheduler:
             client = stack.enter_context(_dask_client(args.scheduler))

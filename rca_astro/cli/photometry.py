@@ -53,18 +53,11 @@ def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     add("--residual", type=Path, metavar="FILE", help="write the image less sky and sources")
     add("--overwrite", action="store_true", help="replace existing outputs")
     add("--detector", metavar="NAME", help="one detector of a focal plane (default: all)")
+    add("--independent", action="store_true", help="without --psf, fit each detector on its own")
     add("--threshold", type=float, default=5.0, metavar="SNR", help="for detection (default: 5)")
     add("--fit-size", type=int, metavar="PIXELS", help="side of the fitted box (default: 2.5 FWHM)")
     add("--fixed-positions", action="store_true", help="fit fluxes only: forced photometry")
-    add(
-        "--zero-point",
-        type=float,
-        metavar="MAG",
-        help="the magnitude of a total flux of 1 (default: the header's calibration)",
-    )
-    add("--reference", metavar="FILE", help="ra, dec and mag of stars: sets zero point and WCS")
-    add("--reference-mag", metavar="COLUMN", help="its magnitudes, if it has several")
-    add("--reference-colour", metavar="COLUMN", help="for a colour term; or two columns, as B-V")
+    add_calibration_options(parser)
     add(
         "--no-refit",
         dest="refit",
@@ -82,6 +75,20 @@ def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     parser.set_defaults(run=run)
 
 
+def add_calibration_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that give a catalogue its magnitudes."""
+    add = parser.add_argument
+    add(
+        "--zero-point",
+        type=float,
+        metavar="MAG",
+        help="the magnitude of a total flux of 1 (default: the header's calibration)",
+    )
+    add("--reference", metavar="FILE", help="ra, dec and mag of stars: sets zero point and WCS")
+    add("--reference-mag", metavar="COLUMN", help="its magnitudes, if it has several")
+    add("--reference-colour", metavar="COLUMN", help="for a colour term; or two columns, as B-V")
+
+
 def _image_and_model(
     args: argparse.Namespace, file: InputFile, reading: dict[str, Any]
 ) -> tuple[InputFile | Exposure, PSFField | FocalPlane]:
@@ -95,21 +102,39 @@ def _image_and_model(
     from ..io.exposure import read_exposure
     from ..io.psf_file import read_model
     from ..model.field import PSFField
+    from ..model.focal_plane import FocalPlane
 
     is_mosaic = len(detector_names(file)) > 1
     if is_mosaic and args.detector is not None:
         reading = {"hdu": args.detector} | reading
     if args.psf is not None:
         model = read_model(args.psf, args.detector)
+        if not is_mosaic and isinstance(model, FocalPlane):
+            model = _own_field(model, args)
         return read_exposure(file, **reading) if isinstance(model, PSFField) else file, model
     if args.detector is not None and not is_mosaic:
         raise ValueError(
             f"{args.image} has one image, and no detector {args.detector!r}: leave out --detector"
         )
     if is_mosaic and "hdu" not in reading:
-        return file, fit_file(file, **reading)
+        return file, fit_file(file, independent=args.independent, **reading)
     exposure = read_exposure(file, **reading)
     return exposure, fit_image(exposure)
+
+
+def _own_field(plane: FocalPlane, args: argparse.Namespace) -> PSFField:
+    """Of a model of several exposures, that of the one image which is to be measured."""
+    from ..fitting.files import short_name
+    from ..names import list_names, match_name
+
+    if (name := match_name(short_name(args.image), list(plane))) is not None:
+        return plane[name]
+    if len(plane) > 1:
+        raise ValueError(
+            f"{args.image} has one image, and {args.psf} has PSFs for {list_names(list(plane))}: "
+            "choose one with --detector"
+        )
+    return next(iter(plane.values()))
 
 
 def _residual_hdus(images: Images | dict[str, Images]) -> list[fits.PrimaryHDU | fits.ImageHDU]:

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from ..exceptions import RCAWarning
 from ..io.fits_file import text
@@ -134,6 +135,11 @@ def _require_one_detector(exposures: list[Detector]) -> None:
     }
     if scales and max(scales.values()) > (1 + _MAX_SCALE_OFFSET) * min(scales.values()):
         raise _not_one_detector("pixel scales", {k: f"{v:.3g} arcsec" for k, v in scales.items()})
+    if resampled := [one.name for one in exposures if _is_resampled(one.header)]:
+        raise ValueError(
+            f"dithers share a detector's pixels, but {resampled[0]!r} has been resampled: give the "
+            "frames as they were read out, or fit each with fit_image"
+        )
     for keyword in _SETUP_KEYWORDS:
         values = {one.name: text(one.header, keyword) for one in exposures}
         if len(set(values.values()) - {""}) > 1:
@@ -143,6 +149,12 @@ def _require_one_detector(exposures: list[Detector]) -> None:
                 RCAWarning,
                 stacklevel=3,
             )
+
+
+def _is_resampled(header: fits.Header) -> bool:
+    """By the record of drizzle, of SWarp or of Webb's pipeline."""
+    cards = ("NDRIZIM", "D001OUUN", "RESAMPT1")
+    return any(card in header for card in cards) or text(header, "S_RESAMP") == "COMPLETE"
 
 
 def _examples(values: dict[str, str]) -> str:

@@ -321,7 +321,7 @@ def _whole(name: str, value: int | None, most: float = np.inf) -> int | None:
 
 def _optics_note(info: dict[str, Any], preset: str | None, optics: OpticsSource | None) -> str:
     """What the optics gained, or which ones the image's header suggests."""
-    if optics is None and preset:
+    if optics is None and preset and "+" not in preset:
         return f"This telescope's optics are known: --optics {preset} may give a better PSF."
     return str(info.get("optics", {}).get("note", ""))
 

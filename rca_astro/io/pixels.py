@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from astropy import units as u
 from astropy.nddata import Cutout2D, NDData, NDUncertainty, StdDevUncertainty
 from astropy.utils.masked import Masked
 
+from ..conventions import MIN_FILL_VALUE
 from .inputs import Pixels
 
 _SAMPLE_SIZE = 20_000  # pixels, whose median is known to 1% of their scatter
-_MIN_FILL_VALUE = 1e29  # Source Extractor writes -1e30 for "no data", and others the largest float
+_SCALE_SAMPLE_SIZE = 4000  # enough to tell their magnitude
+_MAX_ROUNDING = 0.01  # of the pixels' spread, that single precision may lose
 _WRAPPERS = (u.Quantity, np.ma.MaskedArray, Masked, NDData, Cutout2D)
 
 
@@ -74,22 +78,43 @@ def sample(array: np.ndarray, size: int = _SAMPLE_SIZE) -> np.ndarray:
     return array.take(index) if array.flags.c_contiguous else array.flat[index]  # take would copy
 
 
+@lru_cache(8)
 def sample_index(length: int, size: int) -> np.ndarray:
     """`size` indices from all over `length` values."""
     # Steps of the golden ratio never fall in with rows, columns or stamps.
-    return (np.arange(size) * 0.6180339887498949 % 1 * length).astype(np.intp)
+    index = (np.arange(size) * 0.6180339887498949 % 1 * length).astype(np.intp)
+    index.flags.writeable = False
+    return index
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    """The median along the last axis, without any NaN. A sort is several times numpy's speed."""
+    ordered = np.sort(values, -1)
+    count = np.count_nonzero(ordered == ordered, -1, keepdims=True)
+    if not ordered.shape[-1]:
+        return np.full(ordered.shape[:-1], np.nan)
+    low, high = (np.take_along_axis(ordered, n // 2, -1)[..., 0] for n in (count - 1, count))
+    return (low + high) / 2
+
+
+def robust_sigma(values: np.ndarray) -> np.ndarray:
+    """The standard deviation of (n,) `values`, from their median absolute deviation."""
+    return 1.482602218505602 * median(abs(values - median(values)))
 
 
 def native_float(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A native float copy, and where it holds NaN, infinity or a fill value such as -1e30.
 
-    The copy is float32, unless the values are so large or small that their squares need float64.
+    The copy is float32, unless the values are so large or small that their squares need float64,
+    or lie on so large a constant that their noise does.
     """
-    some = np.abs(sample(array).astype(float))
+    some = np.abs(sample(array, _SCALE_SAMPLE_SIZE).astype(float))
     fill = np.isclose(some, 1e30) | np.isclose(some, np.finfo(np.float32).max, 1e-2)
-    some = some[np.isfinite(some) & (some > 0) & ~fill]
-    scale = np.quantile(some, 0.9) if some.size else 1.0
-    limit = _MIN_FILL_VALUE if scale < 1e20 else np.inf
+    some = np.sort(some[np.isfinite(some) & (some > 0) & ~fill])
+    low, middle, scale = some[len(some) * np.array([1, 5, 9]) // 10] if some.size else (1, 1, 1)
+    limit = MIN_FILL_VALUE if scale < 1e20 else np.inf
+    is_coarse = 0 < _MAX_ROUNDING * (middle - low) < middle * np.finfo(np.float32).eps
+    is_single = 1e-13 < scale < 1e13 and (np.can_cast(array.dtype, np.float32) or not is_coarse)
     with np.errstate(over="ignore", invalid="ignore"):
-        copy: np.ndarray = np.array(array, np.float32 if 1e-13 < scale < 1e13 else float, order="C")
+        copy: np.ndarray = np.array(array, np.float32 if is_single else float, order="C")
     return copy, np.asarray(~((copy > -limit) & (copy < limit)))

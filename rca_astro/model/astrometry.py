@@ -109,7 +109,11 @@ def celestial_wcs(header: fits.Header, tables: Sequence[WCSTable] = ()) -> WCS |
     hdus = fits.HDUList([fits.PrimaryHDU(), *tables]) if tables else None
     try:
         with ignoring_warnings():  # of the cards that wcslib mends
-            wcs = WCS(fits.Header(cards, copy=True), hdus, naxis=2)
+            own = fits.Header(cards, copy=True)
+            try:
+                wcs = WCS(own, hdus, naxis=2)
+            except ValueError:  # axes are cut before such slips as CUNIT = 'degrees' are mended
+                wcs = WCS(own, hdus).sub(2)
             if wcs.has_celestial and np.isfinite(wcs.wcs_pix2world([wcs.wcs.crpix], 1)).all():
                 return in_known_frame(wcs) if np.linalg.det(wcs.pixel_scale_matrix) else None
     except Exception as error:  # wcslib raises anything from KeyError to MemoryError

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..limits import MAX_OVERSAMPLING
+from ..limits import MAX_BINNING, MAX_KERNEL_SIDE, MAX_OVERSAMPLING
 from ..numerics.sampling import lanczos
 from ..numerics.weightmap import WeightMap
 from .field import PSFField
@@ -58,7 +58,7 @@ def coadd_psf(
     y: float | None = None,
     *,
     resampling: str,
-    weights: Sequence[ArrayLike] | None = None,
+    weights: Sequence[ArrayLike] | Mapping[str, ArrayLike] | None = None,
     pixfrac: float = 1.0,
     point_source: bool = False,
     **coordinates: Any,
@@ -81,7 +81,7 @@ def coadd_psf(
         "lanczos3"; ``reproject_exact`` and drizzle are "area".
     weights : list of float or of 2-D arrays, optional
         Each input's weight in the mean, once all are on one flux scale: a number, or a map on the
-        input's own pixels. By default they are equal.
+        input's own pixels. By default they are equal. For named fields, a dict will do.
     pixfrac : float, optional
         For "area": drizzle's shrinking of the input pixels, from 0 to 1.
     point_source : bool, optional
@@ -113,6 +113,11 @@ def coadd_psf(
     1.5 1.8
     """
     models = list(fields.values() if isinstance(fields, Mapping) else fields)
+    if isinstance(weights, Mapping):
+        names = list(fields) if isinstance(fields, Mapping) else []
+        if set(names) != set(weights):
+            raise ValueError(f"weights by name need fields of the same names, not {list(weights)}")
+        weights = [weights[name] for name in names]
     _check(models, resampling, weights, pixfrac)
     blank = PSFField(np.ones((1, 1, 1)), WeightMap.constant(np.ones(1)), 1).with_wcs(wcs)
     wcs = require_wcs(blank, "a co-add")
@@ -183,6 +188,16 @@ def _mean(inputs: list[_Input], wcs: WCS, x: float, y: float, least_factor: int)
     finest = max(one.psf.factor * scale.max() for one, scale in zip(inputs, scales, strict=True))
     widest = max(one.psf.reach.max() / s.min() for one, s in zip(inputs, scales, strict=True))
     factor = int(np.clip(np.ceil(finest - _SAMPLING_TOLERANCE), least_factor, MAX_OVERSAMPLING))
+    if 2 * widest * factor >= MAX_KERNEL_SIDE:
+        raise ValueError(
+            f"on the co-add's pixels the PSF would be {2 * widest:,.0f} across, past the limit of "
+            f"{MAX_KERNEL_SIDE // factor:,}: check the scale of each WCS"
+        )
+    if max(scale.max() for scale in scales) > MAX_BINNING:
+        raise ValueError(
+            f"the co-add's pixels are past the limit of {MAX_BINNING} times an input's: check the "
+            "scale of each WCS"
+        )
     # The pixels' shares fade, or the few phases at a sharp border would move the PSF.
     fade = np.hanning(2 * _BLUR_RADIUS + 3)[1:-1]
     images = []

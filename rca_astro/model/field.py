@@ -462,7 +462,7 @@ class PSFField:
         image : 2-D array, HDU or `~astropy.nddata.NDData`
             With or without its sky. Masked and NaN pixels are bridged, and come back as NaN.
         target, **options
-            As for `matching_kernel`.
+            As for `matching_kernel`, but ``wings`` is True, so that total fluxes are kept.
 
         Returns
         -------

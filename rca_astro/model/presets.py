@@ -44,12 +44,20 @@ _OBSERVATORIES = {
         "nircam-sw": Camera(0.031, 10),
         "nircam-lw": Camera(0.063, 10),
         "niriss": Camera(0.0656, 10),
-        "miri": Camera(0.11, 10, 5),
+        "miri": Camera(0.11, 10, -4.8),
     }),
 }  # fmt: skip
 #: The usual width of each class of filter, over its wavelength: wide, medium and narrow.
 _WIDTHS = {"W": 0.25, "M": 0.1, "N": 0.01}
 _FILTER = re.compile(r"F(\d{3,4})([WMN])")
+#: The ends, in nm, of the wide filters whose names do not give them.
+_WIDE_BANDS = {
+    "F150W2": (1007, 2380), "F322W2": (2432, 4013), "F200LP": (200, 1000), "F350LP": (320, 1000),
+    "F600LP": (580, 1000), "F850LP": (830, 1020), "F300X": (220, 330), "F475X": (375, 620),
+}  # fmt: skip
+#: What a wheel may hold that changes the pupil or the focus: masks, lenses, grisms, coronagraphs.
+_OTHER_OPTICS = re.compile(r"NRM|WL[PM]\d|MASK.*|GR.*|G\d{3}L?|PR\d+L|F\d{4}C|P750L|DHS.*")
+_MIN_CLEARP_NM = 2500  # NIRISS's redder filters are used with the CLEARP stop in its pupil wheel
 _ROMAN_BANDS = {
     f"F{band[1:]}": band
     for band in ("R062", "Z087", "Y106", "J129", "H158", "F184", "K213", "W146")
@@ -82,11 +90,20 @@ def preset_arguments(name: str) -> dict[str, Any]:
             f"camera is one of {', '.join(observatory.cameras)}"
         )
     camera, filter_name = observatory.cameras[details[0]], details[1].upper()
+    filter_name, _, other = filter_name.partition("+")
+    if other:
+        raise ValueError(
+            f"there is no preset for {details[0]} with {other} in the beam, which changes its "
+            "pupil or its focus: leave out optics=, or give Optics with your own pupil"
+        )
+    band, pupil = _band(camera, filter_name), observatory.pupil()
+    if details[0] == "niriss" and np.mean(band) > _MIN_CLEARP_NM:
+        pupil = pupils.webb(clearp=True)
     return dict(
         diameter=observatory.diameter,
         pixel_scale=camera.pixel_scale,
-        wavelengths=_band(camera, filter_name),
-        pupil=observatory.pupil(),
+        wavelengths=band,
+        pupil=pupil,
         rotation=camera.rotation,
         name=f"{telescope}/{details[0]}/{filter_name}",
     )
@@ -100,6 +117,8 @@ def _band(camera: Camera, name: str) -> np.ndarray | galsim.Bandpass:
         curve = Path(galsim.meta_data.share_dir, "bandpasses", f"{camera.throughputs}_{name}.dat")
         if curve.is_file():
             return galsim.Bandpass(str(curve), "nm").truncate(relative_throughput=0.02)
+    if name in _WIDE_BANDS:
+        return np.linspace(*_WIDE_BANDS[name], 15)
     if not (match := _FILTER.fullmatch(name)):
         raise ValueError(
             f"the band of filter {name!r} does not follow from its name, as that of F444W does: "
@@ -133,7 +152,10 @@ def _roman(name: str, details: list[str]) -> dict[str, Any]:
 
 
 def preset_name(header: Mapping[str, object]) -> str | None:
-    """The full name of the preset for an image with this header, if there is one."""
+    """The full name of the preset for an image with this header, if there is one.
+
+    What else is in the beam follows a "+", and `preset_arguments` refuses such a name.
+    """
 
     def card(key: str) -> str:
         return str(header.get(key, "")).strip().upper()
@@ -152,8 +174,12 @@ def preset_name(header: Mapping[str, object]) -> str | None:
     }.get(instrument, instrument.lower())
     # A second wheel, such as Webb's pupil wheel, may hold a narrower filter
     wheels = ("FILTER", "FILTER1", "FILTER2", "FILTNAM1", "FILTNAM2", "PUPIL")
-    filters = [match for key in wheels if (match := _FILTER.fullmatch(card(key)))]
+    slots = [card(key) for key in wheels]
+    widths = {one: _WIDTHS[match[2]] for one in slots if (match := _FILTER.fullmatch(one))}
+    widths |= {one: 1.0 for one in slots if one in _WIDE_BANDS}
+    others = [one for one in slots if _OTHER_OPTICS.fullmatch(one)]
     for name, observatory in _OBSERVATORIES.items():
-        if filters and camera in observatory.cameras:
-            return f"{name}/{camera}/{min(filters, key=lambda one: _WIDTHS[one[2]])[0]}"
+        if (widths or others) and camera in observatory.cameras:
+            narrowest = min(widths, key=widths.__getitem__, default="")
+            return "+".join([f"{name}/{camera}/{narrowest}", *others])
     return None

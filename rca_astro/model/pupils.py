@@ -53,8 +53,11 @@ def hubble() -> np.ndarray:
     return _transmission(clear)
 
 
-def webb() -> np.ndarray:
-    """Eighteen hexagons and three struts, with V3 along y, from WebbPSF's figures."""
+def webb(clearp: bool = False) -> np.ndarray:
+    """Eighteen hexagons and three struts, with V3 along y, from WebbPSF's figures.
+
+    NIRISS's `clearp` stop adds a disc and three vanes.
+    """
     plane = _plane(WEBB_DIAMETER)
     sides = np.exp(1j * np.radians(90 + 60 * np.arange(6)))  # the normals of a segment's sides
     centres = np.r_[1.3235 * sides, 2.6347 * sides, 2.2859 * sides * np.exp(1j * np.pi / 6)]
@@ -66,6 +69,11 @@ def webb() -> np.ndarray:
         clear |= np.all([abs(a - b) < apothem for a, b in zip(across, offsets, strict=True)], 0)
     for degrees, width in ((90, 0.111), (240, 0.122), (300, 0.122)):
         clear &= ~_strut(plane, 0, degrees, width)
+    if clearp:
+        scale = WEBB_DIAMETER / 39  # metres in a millimetre of the stop
+        clear &= abs(plane) > 6 * scale
+        for degrees in (90, 210, 330):
+            clear &= ~_strut(plane, 0, degrees, 2 * scale)
     return _transmission(clear)
 
 

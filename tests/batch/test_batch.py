@@ -155,3 +155,21 @@ def test_mistakes_are_refused_before_any_work(image, arguments, error, words):
     with pytest.raises(error, match=words):
         batch(**{"files": [image("a.fits")]} | arguments)
     assert os.listdir() == ["a.fits"]
+
+
+def test_catalogues_follow_their_settings_and_name_no_folder(image, tmp_path):
+    assert statuses(image("a.fits")) == ["fitted"]
+    written = os.stat("out/a_psf.fits").st_mtime_ns
+    for zero_point, status in ((25, "fitted"), (25, "kept"), (20, "fitted")):
+        assert statuses("a.fits", catalogs=True, zero_point=zero_point) == [status]
+        rows = Table.read("out/a_catalog.ecsv")
+        assert len(rows) == 16
+        assert_allclose(rows["mag"], zero_point - 2.5 * np.log10(rows["flux_total"]))
+    assert os.stat("out/a_psf.fits").st_mtime_ns == written
+
+    Path("out/b_catalog.ecsv").write_text("my own")
+    with pytest.warns(rca.RCAWarning, match="1 of 1 files failed"):
+        assert statuses(image("b.fits"), catalogs=True) == ["failed"]
+    assert Path("out/b_catalog.ecsv").read_text() == "my own"
+    assert Table.read("out/summary.ecsv")["file"].tolist() == ["a.fits", "b.fits"]
+    assert not any(os.fsencode(tmp_path) in path.read_bytes() for path in Path("out").iterdir())

@@ -128,3 +128,11 @@ def test_the_demo_prints_small_errors(monkeypatch, capsys):
     assert results["pixel"] < 0.03 and results["size"] < 0.03 and results["position"] < 0.05
     assert abs(results["flux_bias"]) < 0.01
     assert 0.5 < results["flux_scatter"] / results["flux_noise"] < 2.5
+
+
+@pytest.mark.parametrize("name", ["setup.csv", "colour.ecsv"])
+def test_a_file_that_no_benchmark_wrote_is_left_alone(tmp_path, name):
+    (tmp_path / name).write_text("my own")
+    with pytest.raises(FileExistsError, match=name):
+        run_benchmark(tmp_path, quick=True, only="colour")
+    assert (tmp_path / name).read_text() == "my own"

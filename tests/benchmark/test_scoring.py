@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import ndtr
 
 from rca_astro.benchmark import baselines, score
 from rca_astro.benchmark.scoring import crop
@@ -64,3 +65,15 @@ def test_gmra_follows_a_curve_that_pca_cannot():
     assert error(baselines.gmra(stars, 1, dimension=1)) < 0.006
     # Two of the 25 dimensions keep that share of the noise, and the fitted axes a little more.
     assert error(baselines.pca(stars, 1, components=2)) == pytest.approx(0.003, rel=0.15)
+
+
+def test_a_galsim_profile_is_a_truth():
+    def model(sigma):
+        edges = (np.arange(-20, 21) / 2 + [[-0.5], [0.5]]) / sigma
+        line = np.diff(ndtr(edges), axis=0)[0]
+        return lambda x, y: np.tile(np.outer(line, line), (len(x), 1, 1))
+
+    truth, places = galsim.Gaussian(sigma=0.3), [[5, 5], [9, 9]]
+    assert score(model(1.5), truth, places, pixel_scale=0.2)["pixel"] < 1e-3
+    wider = score(model(1.65), lambda x, y: truth.dilate(5), places)
+    assert wider["size_bias"] == pytest.approx((1.65**2 + 1 / 12) / (1.5**2 + 1 / 12) - 1, abs=0.01)

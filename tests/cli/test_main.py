@@ -1,5 +1,7 @@
 import logging
+import os
 import shlex
+import signal
 import subprocess
 import sys
 import warnings
@@ -89,3 +91,11 @@ def test_every_help_has_an_example_that_parses(name, capsys, monkeypatch):
     for example in examples:
         assert example.startswith(name)
         _parser().parse_args(shlex.split(example, comments=True))
+
+
+def test_sigterm_ends_a_command_as_ctrl_c_does(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGTERM))
+    words = ["simulate", "-o", str(tmp_path / "a.fits"), "--size", "64"]
+    assert main(words) == 128 + signal.SIGTERM
+    assert not list(tmp_path.iterdir())
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL

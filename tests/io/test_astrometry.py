@@ -111,3 +111,9 @@ def test_each_plane_of_a_cube_has_the_cards_of_its_row():
     groups = fits.table_to_hdu(Table({"CRVAL1": [9.0, 9.5], "PHOTFLAM": [1.0, 2.0]}))
     exposure = read_exposure(fits.HDUList([fits.PrimaryHDU([SKY, SKY], header), groups]), plane=1)
     assert (exposure.wcs.wcs.crval[0], exposure.header["PHOTFLAM"]) == (9.5, 2)
+
+
+def test_degrees_spelt_out(hdu):
+    cards = dict(tangent().to_header()) | {"CUNIT1": "degrees", "CUNIT2": "DEGREE"}
+    found = read_exposure(hdu(SKY, **cards)).wcs
+    assert_allclose(found.pixel_to_world_values(X, Y), tangent().pixel_to_world_values(X, Y))

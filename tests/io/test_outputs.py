@@ -88,7 +88,7 @@ def test_a_batch_takes_no_input_for_an_output(tmp_path):
     files = [tmp_path / "a.fits", tmp_path / "a_psf.fits"]
     for file in files:
         file.touch()  # an empty file at a model's name would otherwise be replaced
-    assert not {job.output for job in plan(files, tmp_path, {})} & set(files)
+    assert not {job.output for job in plan(files, tmp_path, {}, False)} & set(files)
 
 
 @given(st.lists(st.tuples(st.floats(), st.floats(width=32), st.text("a \"',\u03b1")), max_size=5))

@@ -256,3 +256,24 @@ def test_physical_regions_follow_a_cut_and_a_binning(tmp_path):
     points = [f"point({x},{y})" for x, y in 2 * (XY + 1 - [-12, 0.25])]
     (tmp_path / "a.reg").write_text("\n".join(["physical", *points]))
     assert_allclose(positions(tmp_path / "a.reg", header=header), XY)
+
+
+@pytest.mark.parametrize("delimiter", ",;\t ")
+def test_a_ditto_mark_repeats_the_cell_above(tmp_path, delimiter):
+    text = 'name,x,y,band\nA,10,20,V\nB,30,",R\nC,50,60,"\nD,70,80,"\n'
+    (tmp_path / "a.csv").write_text(text.replace(",", delimiter))
+    table = read_star_list(tmp_path / "a.csv")
+    assert table["y"].tolist() == [20, 20, 60, 80]
+    assert "".join(table["band"]) == "VRRR"
+
+
+def test_names_and_identifiers_stay_as_typed(tmp_path):
+    rows = ["name,source_id,x,y,a,b", '1.10,4295806720123456789,1,2,"c\nd","e\nf"', "007,,3,4,,"]
+    (tmp_path / "a.csv").write_text("\n".join(rows))
+    table = read_star_list(tmp_path / "a.csv")
+    assert table["name"].tolist() == ["1.10", "007"]
+    assert table["source_id"].tolist() == [4295806720123456789, None]
+    assert table["b"][0] == "e f"
+    (tmp_path / "a.csv").write_text("name,x,y\nA,1,2\n#C1,3,4\n")
+    with pytest.warns(RCAWarning, match="line 3.*'#C1'"):
+        read_star_list(tmp_path / "a.csv")

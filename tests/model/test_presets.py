@@ -22,6 +22,8 @@ def middle(optics):
         ("euclid-vis", 0.9926, 725),
         ("hubble/acs-wfc/f814w", 3.9, 805),
         ("hubble/wfc3-ir/F110W", 3.9, 1100),
+        ("webb/nircam-sw/F150W2", 25.4, 1690),
+        ("webb/niriss/F444W", 0.84 * 25.4, 4440),  # CLEARP passes 84%
         ("webb/miri/F1000W", 25.4, 10_000),
     ],
 )
@@ -65,6 +67,9 @@ def test_webb_has_its_eight_spikes():
             {"INSTRUME": "NIRCAM", "DETECTOR": "NRCALONG", "FILTER": "F444W", "PUPIL": "F405N"},
             "webb/nircam-lw/F405N",
         ),
+        ({"INSTRUME": "ACS", "DETECTOR": "WFC", "FILTER1": "F850LP"}, "hubble/acs-wfc/F850LP"),
+        ({"INSTRUME": "NIRCAM", "FILTER": "F150W2", "PUPIL": "CLEAR"}, "webb/nircam-sw/F150W2"),
+        ({"INSTRUME": "NIRCAM", "FILTER": "F212N", "PUPIL": "WLP8"}, "webb/nircam-sw/F212N+WLP8"),
         ({"INSTRUME": "DECam", "FILTER": "r"}, None),
     ],
 )
@@ -85,7 +90,8 @@ def test_a_telescopes_name_is_completed_from_the_header():
     [
         ("keck", "euclid-vis, roman"),
         ("roman/F999/3", "F062"),
-        ("hubble/wfc3-uvis/F350LP", "replace"),
+        ("hubble/wfc3-uvis/FQ232N", "replace"),
+        ("webb/niriss/F480M+NRM", "NRM in the beam"),
     ],
 )
 def test_a_wrong_name_is_refused(name, cure):

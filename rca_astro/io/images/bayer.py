@@ -6,6 +6,8 @@ import numpy as np
 from astropy.stats import mad_std
 from scipy import ndimage
 
+from ..pixels import median, robust_sigma
+
 _PHASES = tuple(np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1))
 
 
@@ -21,8 +23,8 @@ def shows_bayer_pattern(data: np.ndarray, mask: np.ndarray) -> bool:
     phases = [ripple[phase][good[phase]] for phase in _PHASES]
     if min(map(len, phases)) < 200:
         return False
-    levels = np.array([np.median(phase) for phase in phases])
-    noise = np.mean([mad_std(phase) for phase in phases])
+    levels = np.array([median(phase) for phase in phases])
+    noise = np.mean([robust_sigma(phase) for phase in phases])
     greens = min(abs(levels[0] - levels[3]), abs(levels[1] - levels[2]))
     return bool(np.ptp(levels) > noise > 0 and greens < 0.15 * np.ptp(levels))
 

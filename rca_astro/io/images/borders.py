@@ -10,7 +10,7 @@ from astropy.stats import mad_std
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..fits_file import text
-from ..pixels import sample
+from ..pixels import median, sample
 
 _MIN_RUN = 15  # equal pixels in a line that noise does not produce
 _MIN_STEP_SIGMAS = 5.0  # in units of a pixel's noise
@@ -92,8 +92,8 @@ def _dark_lines(lines: np.ndarray, masked: np.ndarray) -> int:
     seen = np.flatnonzero(np.isfinite(np.diff(strip)).sum(1) >= 8)
     if len(seen) <= inside + 2:
         return 0
-    level = np.nanmedian(strip[seen], 1)
-    noise = np.nanmedian(np.abs(np.diff(strip[seen])), 1) / (0.6745 * np.sqrt(2))
+    level = median(strip[seen])
+    noise = median(np.abs(np.diff(strip[seen]))) / (0.6745 * np.sqrt(2))
     rise = level[2:] - level[:-2]  # over two lines, since the one between may be half lit
     for last in np.flatnonzero(rise[: -inside + 1] > _MIN_STEP_SIGMAS * np.median(noise[-inside:]))[
         ::-1

@@ -294,10 +294,14 @@ UNKNOWN = Instrument("any instrument")
 def recognise(*headers: fits.Header) -> Instrument:
     """The instrument that wrote a header and those that it inherits from, or `UNKNOWN`."""
 
+    keys = [{key.upper() for key in header} for header in headers]  # a header's own search is slow
+
     def holds(condition: str) -> bool:
         card, _, pattern = condition.partition("=")
-        value = next((text(header, card) for header in headers if card in header), None)
-        return value is not None and bool(re.fullmatch(pattern, value, re.IGNORECASE))
+        for header, own in zip(headers, keys, strict=True):
+            if card in own:
+                return bool(re.fullmatch(pattern, text(header, card), re.IGNORECASE))
+        return False
 
     for instrument in INSTRUMENTS:
         if any(all(map(holds, sign.split(" & "))) for sign in instrument.signs):

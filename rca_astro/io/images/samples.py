@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from astropy.stats import mad_std
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..pixels import sample, sample_index
+from ..pixels import median, robust_sigma, sample, sample_index
 
 Places = tuple[np.ndarray, np.ndarray]  # rows and columns
 
@@ -48,7 +47,7 @@ class Samples:
     @cached_property
     def sky(self) -> float:
         """The median."""
-        return float(np.median(self.values))
+        return float(median(self.values))
 
     @cached_property
     def scatter(self) -> float:
@@ -58,8 +57,10 @@ class Samples:
     @cached_property
     def noiseless(self) -> bool:
         """Whether the sky holds only rounding errors or smooth wings, as a simulation's may."""
-        size = np.abs(self.values).max(initial=0)
-        rounding = self.scatter <= max(1e-5 * abs(self.sky), 1e-7 * size)
+        size = np.abs(self.values - self.sky).max(initial=0)
+        # Double precision is kept for a large constant, under which the noise may be real.
+        of_sky = 1e-5 if self.data.dtype == np.float32 else 1e-13
+        rounding = self.scatter <= max(of_sky * abs(self.sky), 1e-7 * size)
         return rounding or not self.white_noise > _MIN_WHITE_NOISE * self.scatter
 
     def scatter_over(self, sigma: np.ndarray | None) -> float:
@@ -71,16 +72,16 @@ class Samples:
         # A pair's sum says nothing of the noise in its difference, and the fainter half of the
         # pairs is clear of the sources' wings.
         sums = self.data[left] + self.data[right]
-        good &= sums <= np.median(sums[good]) if good.any() else False
+        good &= sums <= median(sums[good]) if good.any() else False
         steps = self.data[left][good] - self.data[right][good]
         steps /= np.sqrt(2) if sigma is None else np.hypot(sigma[left][good], sigma[right][good])
-        return float(mad_std(steps)) or np.nan if steps.size > _MIN_VALUES else np.nan
+        return float(robust_sigma(steps)) or np.nan if steps.size > _MIN_VALUES else np.nan
 
     @cached_property
     def white_noise(self) -> float:
         """The noise from pixel to pixel, to which nebulae and stars add next to nothing."""
         filtered = self._high_pass(None)
-        return float(mad_std(filtered)) if filtered.size > _MIN_VALUES else np.nan
+        return float(robust_sigma(filtered)) if filtered.size > _MIN_VALUES else np.nan
 
     def is_noisier_than(self, sigma: np.ndarray, factor: float) -> bool:
         """Whether the white noise is `factor` times `sigma`, and is noise, not a crowd of stars."""
@@ -91,7 +92,8 @@ class Samples:
         return bool(middle > factor * np.sqrt(_MEDIAN_OF_SQUARES) and tail < _MAX_TAIL * middle)
 
     def _high_pass(self, sigma: np.ndarray | None) -> np.ndarray:
-        spread = np.unique(sample_index(self.data.size, _NOISE_PATCHES))
+        spread = np.sort(sample_index(self.data.size, _NOISE_PATCHES))
+        spread = spread[np.diff(spread, prepend=-1) > 0]
         patches, places = self._patches(np.divmod(spread, self.data.shape[1]))
         return np.tensordot(patches, _HIGH_PASS) / (1 if sigma is None else sigma[places])
 

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits, votable
 from astropy.table import Column, Table
 
-from ...limits import check_star_count
+from ...limits import MAX_LIST_BYTES, MAX_STARS, check_star_count
 from ...names import list_names
 from ..file_kinds import FITS
 from ..fits_file import lenient
@@ -24,6 +24,7 @@ from .text_table import first_non_number, read_text_table, read_unnamed, text_li
 
 KeyColumns = Callable[[list[str]], tuple[str, ...] | None]
 
+_MAX_LINES_A_STAR = 3.1  # DAOPHOT's apertures take two and a blank one
 _DECLARED = {
     "ascii.ecsv": r"# %ECSV",
     "ascii.sextractor": r"#\s+1\s+[A-Z][A-Z0-9_]+(\s.*)?\n#\s+\d+\s+[A-Z]",
@@ -56,7 +57,13 @@ def read_table(source: FilePath, key_columns: KeyColumns, places: Sequence[int] 
         path, kind = file.path, file.kind
         if kind == FITS:
             return _fits_table(file.hdus, path, file.hdu, key_columns)
-        lines = [] if kind else text_lines(file.read())
+        raw = b"" if kind else file.read(MAX_LIST_BYTES + 1)
+    if len(raw) > MAX_LIST_BYTES:
+        raise ValueError(
+            f"{path} is past the limit of {MAX_LIST_BYTES >> 20} MiB for a list in text"
+        )
+    _check_length(raw, str(path))
+    lines = text_lines(raw)
     text = "\n".join(line for line in lines if line.strip()).lstrip()
     if not text:
         what = f"in {kind} format, and " if kind else ""
@@ -83,6 +90,16 @@ def read_table(source: FilePath, key_columns: KeyColumns, places: Sequence[int] 
             f"them x and y, or ra and dec, or {HOW_TO_CHOOSE}"
         )
     return table
+
+
+def _check_length(raw: bytes, name: str) -> None:
+    """Refuse, before it is parsed, a text that plainly has too many rows."""
+    if b"<VOTABLE" in raw[:2000].upper():
+        rows = raw.count(b"<TR>")
+    else:  # DAOPHOT's rows go on after a backslash
+        rows = max(raw.count(b"\n"), raw.count(b"\r")) - raw.count(b"\\\n")
+    if rows > _MAX_LINES_A_STAR * MAX_STARS:
+        check_star_count(rows - 1, name)
 
 
 def _declared_table(text: str, form: str, path: Path, key_columns: KeyColumns) -> Table:

@@ -7,6 +7,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate, islice
 
 import numpy as np
 from astropy import units as u
@@ -21,13 +22,15 @@ log = get_logger(__name__)
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MAX_PREAMBLE = 500  # lines
+_MAX_CELL_LINES = 30  # that one row may span
+_IDENTIFIER = re.compile(r"(.*[\W_])?(name|id|star|object|target|label|designation|source)", re.I)
 _MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "indef", "?"}
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019", "--'")
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a\0]|\x1b\\[[0-9;]*m")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")
 _SUMMARY = re.compile(r"(total|sum|mean|median|average)s?:?", re.IGNORECASE)
 _FLOAT = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?inf", re.ASCII)
-_INTEGER = re.compile(r"[+-]?\d{1,19}", re.ASCII)
+_INTEGER = re.compile(r"[+-]?\d{1,99}", re.ASCII)
 _RULE = re.compile(r"[\s,;|+]*([-=]{3}[-=\s,;|+]*)")
 _SEXAGESIMAL = re.compile(r"[+-]?\d+[:hd\u00b0 ]\d+[:m' ][\d.,]+[s\"]?")
 # Beside the units of a position, what a line under the names holds: types, formats, other units.
@@ -56,10 +59,33 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The line number and cells of each row from `start` on that has any."""
-    quote_open = re.compile(rf'(^|{re.escape(delimiter)}) *"([^"]|"")*$')
-    numbered = enumerate(lines[start:], start + 1)
+def _with_dittos(line: str, above: list[str], delimiter: str) -> list[str] | None:
+    """The cells of a row in which a lone quotation mark repeats the cell `above`, if it has one."""
+    cells = line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
+    quoted = [cell for cell in cells if cell.count('"') % 2 and cell.startswith('"')]
+    if len(cells) != len(above) or set(quoted) != {'"'} or _is_closed(line, delimiter, len(above)):
+        return None
+    pairs = zip(cells, above, strict=True)
+    return [old if cell == '"' else "".join(_cells(cell, delimiter)) for cell, old in pairs]
+
+
+def _is_closed(line: str, delimiter: str, width: int | None = None) -> bool:
+    """Whether each quoted cell ends with its quotation mark, in a row of any given `width`."""
+    try:
+        reader = csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True, strict=True)
+        return width in (None, len(next(reader, [])))
+    except csv.Error:
+        return False
+
+
+def _rows(
+    lines: list[str], start: int, delimiter: str, hidden: list[tuple[int, list[str]]] | None = None
+) -> Iterator[tuple[int, list[str]]]:
+    """The line number and cells of each row from `start` on that has any.
+
+    Those that a "#" directly before their first cell makes comments are added to `hidden`.
+    """
+    numbered, above = enumerate(lines[start:], start + 1), list[str]()
     # Where other rows start with a bare number, "#3" is such a row commented out.
     named = not any(re.match(r"\s*[\d.+-]+[\s,;|]", line) for line in lines[start:])
     for number, line in numbered:
@@ -67,12 +93,18 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, l
             return
         is_name = named and delimiter != " " and _NUMBERED_STAR.match(line) and delimiter in line
         if (_is_comment(line) and not is_name) or _RULE.fullmatch(line):
+            if hidden is not None and named and re.match(r"\s*#[^\s#]", line):
+                hidden.append((number, _cells(line, delimiter)))
             continue
-        if line.count('"') % 2 and quote_open.search(line):  # a line break within a cell
-            ends = [i for i, more in enumerate(lines[number : number + 9], 1) if '"' in more]
-            if ends and lines[number + ends[0] - 1].count('"') % 2:
-                line = " ".join([line, *(next(numbered)[1] for _ in range(ends[0]))])
-        if any(cells := _cells(line, delimiter)):
+        cells = _with_dittos(line, above, delimiter) if '"' in line else None
+        if cells is None and '"' in line and not _is_closed(line, delimiter):
+            # Line breaks within cells
+            joined = accumulate(lines[number - 1 : number + _MAX_CELL_LINES], "{} {}".format)
+            whole = ((n, one) for n, one in enumerate(joined) if _is_closed(one, delimiter))
+            count, line = next(whole, (0, line))
+            list(islice(numbered, count))
+        if any(cells := cells or _cells(line, delimiter)):
+            above = cells
             yield number, cells
 
 
@@ -89,13 +121,23 @@ def read_text_table(
             keys = key_columns(names)
             if not keys:
                 continue
-            rows = [row for row in _rows(lines, number + 1, delimiter) if row[1] != names]
+            hidden: list[tuple[int, list[str]]] = []
+            rows = [row for row in _rows(lines, number + 1, delimiter, hidden) if row[1] != names]
             places = [names.index(key) for key in keys]
             # A title may name the columns too, but no numbers follow it.
             if rows and key_columns(rows[0][1]):
                 continue
             if line.lstrip().startswith("#") and rows and len(rows[0][1]) != len(names):
                 continue
+            for place, cells in hidden:
+                if len(cells) == len(names) and all(_is_position(cells[i]) for i in places):
+                    warnings.warn(
+                        f"line {place} of {name} is taken for a comment: if {cells[0]!r} is a "
+                        "star's name, put it in quotation marks",
+                        RCAWarning,
+                        stacklevel=2,
+                    )
+                    break
             return _table(names, rows, places, delimiter, name)
     return None
 
@@ -194,14 +236,28 @@ def _table(
             )
         values = [_number(cell, mark or "?") for cell in column]
         title = title if title and title not in table.colnames else f"{title or 'col'}{i + 1}"
-        if None in values:
-            table[title] = np.array(column, str)
-        elif column and all(_INTEGER.fullmatch(cell) and abs(int(cell)) < 2**63 for cell in column):
-            table[title] = np.array([int(cell) for cell in column])  # identifiers outgrow a float
-        else:
-            table[title] = np.array(values, float)
+        table[title] = _typed(column, values, i not in keys and bool(_IDENTIFIER.fullmatch(title)))
         table[title].unit = units.get(i)
     return table
+
+
+def _typed(column: list[str], values: list[float | None], is_name: bool) -> np.ndarray:
+    """A column as numbers, unless that would change a name or an identifier."""
+    filled = [cell for cell in column if cell.lower() not in _MISSING]
+    if None in values:
+        return np.array(column, str)
+    if not filled or not all(map(_INTEGER.fullmatch, filled)):
+        return np.array(column, str) if filled and is_name else np.array(values, float)
+    largest = max(abs(int(cell)) for cell in filled)
+    if largest >= 2**63 or (is_name and any(str(int(cell)) != cell for cell in filled)):
+        return np.array(column, str)
+    if len(filled) == len(column):
+        return np.array([int(cell) for cell in column])
+    if largest < 2**53 and not is_name:  # a float holds these exactly
+        return np.array(values, float)
+    missing = [cell.lower() in _MISSING for cell in column]
+    pairs = zip(column, missing, strict=True)
+    return np.ma.masked_array([0 if blank else int(cell) for cell, blank in pairs], missing)
 
 
 def _decimal_mark(column: list[str]) -> str | None:

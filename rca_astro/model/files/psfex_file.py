@@ -19,10 +19,12 @@ if TYPE_CHECKING:
 
 logger = get_logger(__name__)
 
-MAX_DEGREE = 10  # Source Extractor's limit
+MAX_DEGREE = 40  # Source Extractor's limit
+_TRIED_DEGREES = (*range(11), 12, 15, 20)  # the file's single precision gains nothing from more
 _TARGET_LOSS = 1e-3  # rms loss at which the search for a degree stops
 _MAX_QUIET_LOSS = 1e-2
-_NODES = 32  # along each axis
+_NODES = 32  # along each axis, at least
+_MIN_SINGULAR_VALUE = 1e-6  # weaker sums of terms would drown in the rounding of the others
 
 
 def _region(field: PSFField) -> tuple[np.ndarray, np.ndarray]:
@@ -44,9 +46,11 @@ def _refit(field: PSFField, degree: int, coordinates: dict[str, Any]) -> tuple[n
         x, y = centre[:, None] + width[:, None] * nodes
         return (field.psf(x, one_y, **coordinates) for one_y in y)  # a row at a time, for memory
 
-    edges = np.linspace(-0.5, 0.5, _NODES)
+    edges = np.linspace(-0.5, 0.5, max(_NODES, 2 * degree))
     terms = monomials(*np.meshgrid(edges, edges), degree)
-    solver = np.linalg.pinv(terms.reshape(_NODES**2, -1)).T.reshape(terms.shape)
+    largest = terms[-1, -1]
+    solver = np.linalg.pinv(terms.reshape(len(edges) ** 2, -1) / largest, _MIN_SINGULAR_VALUE)
+    solver = solver.T.reshape(terms.shape) / largest
     pairs = zip(solver, rows_of_psfs(edges), strict=True)
     planes = np.asarray(sum(np.tensordot(row.T, psfs, 1) for row, psfs in pairs), np.float32)
 
@@ -65,7 +69,7 @@ def psfex_hdus(field: PSFField, *, degree: int | None = None, **coordinates: Any
     require_scalars(**coordinates)
     if degree is not None and not (isinstance(degree, Integral) and 0 <= degree <= MAX_DEGREE):
         raise ValueError(f"degree must be a whole number from 0 to {MAX_DEGREE}, not {degree}")
-    for used in range(MAX_DEGREE + 1) if degree is None else [degree]:
+    for used in _TRIED_DEGREES if degree is None else [degree]:
         planes, loss = _refit(field, used, coordinates)
         if (rms := float(np.sqrt(np.mean(loss**2)))) < _TARGET_LOSS:
             break
@@ -74,7 +78,7 @@ def psfex_hdus(field: PSFField, *, degree: int | None = None, **coordinates: Any
         f"and by {loss.max():.2%} at worst"
     )
     if rms > _MAX_QUIET_LOSS:
-        cure = "raise the degree" if used < MAX_DEGREE else "a stdpsf grid may lose less"
+        cure = "raise the degree" if used < _TRIED_DEGREES[-1] else "a stdpsf grid may lose less"
         warnings.warn(f"{report}: {cure}", RCAWarning, stacklevel=5)
     else:
         logger.info(report)

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 from scipy.interpolate import make_interp_spline
 
+from ...conventions import MIN_FILL_VALUE
 from ...exceptions import RCAWarning
 from ...messages import get_logger
 from ...progress import progress
@@ -145,6 +146,7 @@ def match_image(
 ) -> np.ndarray:
     """Do the work of `PSFField.match_image`."""
     pixels = image if isinstance(image, np.ndarray) else getattr(image, "data", image)
+    pixels = getattr(pixels, "array", pixels)  # of a galsim.Image
     if np.ndim(pixels) != 2 or np.asarray(pixels).dtype.kind not in "iuf":
         raise ValueError(
             f"the image must be a 2-D array of numbers, not a {type(image).__name__} of shape "
@@ -157,13 +159,14 @@ def match_image(
             f"the image has shape {values.shape}, but the PSF was fitted to one of "
             f"{fitted}: match the whole image, and cut it afterwards"
         )
-    bad = ~np.isfinite(values)
+    bad = ~(abs(values) < MIN_FILL_VALUE)
+    bad = bad if bad.mean() < 0.9 else ~np.isfinite(values)  # such are its true values
     if (mask := getattr(image, "mask", None)) is not None:
         bad |= np.asarray(mask, bool)
     if bad.all():
         raise ValueError("the image has no usable pixel: all are masked or NaN")
 
-    grid = KernelGrid(field, target, values.shape, options)
+    grid = KernelGrid(field, target, values.shape, {"wings": True} | options)
     warn_if_poor(grid.error)
     kernels, amplitudes = grid.modes()
     logger.info("Matching with %d kernels in %d modes", amplitudes[0].size, len(kernels))

@@ -12,6 +12,7 @@ from numpy import fft
 from numpy.typing import ArrayLike
 
 from ...exceptions import RCAWarning
+from ...limits import MAX_BINNING, MAX_DRAWN_SIDE, MAX_KERNEL_SIDE
 from ...numerics.sampling import LANCZOS_ORDER, lanczos_matrix
 from ..interpolation import interpolate
 from ..sampled import require_scalars
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
 Size: TypeAlias = "int | tuple[int, int] | u.Quantity"
 
 _NUMBER = (int, float, np.integer, np.floating)
-MAX_SIDE = 8192  # samples: 0.5 GiB
 # A pixel's response falls to nothing at 1 cycle a pixel. Detail is restored in full up to the first
 # of these frequencies, where that multiplies it by 4, and not at all beyond the second.
 _MAX_RESTORED_FREQUENCY, _CUTOFF_FREQUENCY = 0.8, 0.95
@@ -81,6 +81,11 @@ class FinePSF:
 
         The response stays that of the old pixels, as it does when an image is interpolated.
         """
+        if 2 * half * factor >= MAX_KERNEL_SIDE:
+            raise ValueError(
+                f"on the other pixels the PSF would be {2 * half * factor + 1:,} samples across, "
+                f"past the limit of {MAX_KERNEL_SIDE:,}: check the scale of each WCS"
+            )
         steps = np.arange(-half * factor, half * factor + 1) / factor
         if np.allclose(jacobian, np.eye(2), rtol=0, atol=1e-6):  # separable, so far quicker
             return FinePSF(self.on_grid(steps, steps), factor)
@@ -139,10 +144,10 @@ def image_shape(
     for side in sides:
         if isinstance(side, u.Quantity):
             side = np.ceil(in_pixels(field, side, x, y) * oversampling - 1e-6) // 2 * 2 + 1
-        if not (isinstance(side, _NUMBER) and 1 <= side <= MAX_SIDE and side % 1 == 0):
+        if not (isinstance(side, _NUMBER) and 1 <= side <= MAX_DRAWN_SIDE and side % 1 == 0):
             raise ValueError(
-                f"size must be a whole number of samples from 1 to {MAX_SIDE}, or an angle such "
-                f"as 3 * u.arcsec, not {size}"
+                f"size must be a whole number of samples from 1 to {MAX_DRAWN_SIDE}, or an angle "
+                f"such as 3 * u.arcsec, not {size}"
             )
         counts.append(int(side))
     return counts[0], counts[1]
@@ -163,6 +168,8 @@ def draw(
     """Do the work of `PSFField.draw`."""
     if not (isinstance(oversampling, _NUMBER) and 0 < oversampling < np.inf):
         raise ValueError(f"oversampling must be a positive number, not {oversampling!r}")
+    if oversampling < 1 / MAX_BINNING:
+        raise ValueError(f"oversampling={oversampling:g} is past the limit of 1/{MAX_BINNING}")
     require_scalars(x=x, y=y)
     shift = np.asarray(in_pixels(field, offset, x, y), float)
     if shift.shape != (2,) or not np.isfinite(shift).all():

@@ -21,6 +21,7 @@ from scipy import fft, ndimage
 
 from ...conventions import FWHM_PER_SIGMA
 from ...exceptions import RCAWarning
+from ...limits import MAX_KERNEL_SIDE
 from .drawing import FinePSF, Size, image_shape
 from .targets import Target, target_psf
 
@@ -126,6 +127,9 @@ def match(
     **where: Any,
 ) -> Match:
     """The match at one point. The arguments are those of `PSFField.matching_kernel`."""
+    most = MAX_KERNEL_SIDE // field.oversampling
+    if size is not None and max(image_shape(field, size, x, y)) > most:
+        raise ValueError(f"a kernel of size {size} is past the limit of {most} pixels for this PSF")
     if wings:
         reach = _WING_RADIUS if size is None else max(image_shape(field, size, x, y)) // 2
         source = FinePSF.with_wings(field, x, y, reach, **where)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...limits import MAX_DRAWN_SIDE
 from ..radial import light_in_circles
 from .assembly import UNSEEN_ERROR, wings_of
 from .halo import Wings
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
 
 _LEFT_OUT = 0.002  # of the light, beyond an image of the default size
 _WIDEST = 256  # pixels from the centre, by default: GalSim's transforms grow with it
-_MOST_SAMPLES = 8193  # across a wide image: 0.5 GiB
 
 
 def default_reach(wings: Wings) -> int:
@@ -42,9 +42,9 @@ def wide_psf(
             "the wide PSF is drawn one at a time: give one position and one of the rest"
         )
     half = int(np.ceil((default_reach(wings) if reach is None else reach) * factor))
-    if 2 * half + 1 > _MOST_SAMPLES:
+    if 2 * half > MAX_DRAWN_SIDE:
         raise ValueError(
-            f"a PSF with wings out to {reach:g} pixels would be over {_MOST_SAMPLES} samples "
+            f"a PSF with wings out to {reach:g} pixels would be over {MAX_DRAWN_SIDE} samples "
             "across: ask for a smaller image"
         )
     image = np.pad(core * wings.taper, [(max(half - n // 2, 0),) * 2 for n in core.shape])

@@ -173,3 +173,15 @@ def test_varying_convolution_against_a_plain_sum(ny, nx, seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("rca_astro.model.products.convolution._STRIP_PIXELS", 1)
         assert_allclose(vary(image, kernels, np.array([ramp**0, ramp])), truth, atol=1e-10)
+
+
+def test_a_matched_image_keeps_total_fluxes(scope):
+    # Matched to a Gaussian, even the light that lay beyond the PSF's image is in the core.
+    field = type(scope)(4.5).field
+    star = field.draw(70, 70, 141, wings=True)
+    star[0, 0] = -1e30
+    kept, lost = (
+        field.match_image(star, 7.0, **how)[58:83, 58:83].sum() for how in ({}, {"wings": False})
+    )
+    assert kept == pytest.approx(1, abs=0.01)
+    assert lost < kept - 0.015
