@@ -28,7 +28,7 @@ from .images.noise import as_sigma, match_to_sky, noise_role
 from .images.quality import read_flags
 from .images.raw import Map, RawImage
 from .images.samples import Samples
-from .images.saturation import saturation_level
+from .images.saturation import restore_filled_cores, saturation_level
 from .images.scaling import unwrap_counts
 from .images.sources import open_image, open_map
 from .images.units import image_unit
@@ -263,6 +263,8 @@ def read_exposure(
     level = _saturation(saturation, unit, header, ceiling, pixels, findings)
     if level is not None:
         saturated = (data >= level) if saturated is None else saturated | (data >= level)
+    if level != np.inf and (filled := restore_filled_cores(pixels, findings)) is not None:
+        saturated = filled if saturated is None else saturated | filled
     unusable = bad if saturated is None else bad | saturated
     if bayer or (bayer is None and (text(header, "BAYERPAT") or shows_bayer_pattern(data, bad))):
         _balance(data, sigma, unusable, findings)

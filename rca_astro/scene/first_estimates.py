@@ -15,6 +15,7 @@ _ONE_SIGMA_BELOW = 0.159  # the share of a Gaussian. Sources hardly move this qu
 _MIN_LOCAL_NOISE = 0.1  # of the typical noise: a flat patch must not get all the weight
 _NOISE_FLOOR = 1e-5  # of the brightest pixels: lets an image with no noise through
 _MIN_VARIANCE = 1e-3  # of the first estimate, which takes clouds and crowds for noise
+_WARM_SIGMAS, _MIN_WARM_SHARE = 3.0, 0.02  # of a warm pixel; and of all pixels, to count as noise
 _PHOTONS_SHOW, _PHOTONS_COUNT = 10, 2  # in sky sigmas: in a noise map, and enough to be taken out
 _MIN_PHOTON_SHARE = 0.05  # of the sky's variance: less on bright pixels means a map without photons
 
@@ -62,9 +63,26 @@ def first_noise(exposure: Exposure, light: np.ndarray, scale: float, floor: floa
         sigma = ndimage.median_filter(-_mesh(light, mask, _ONE_SIGMA_BELOW), 3, mode="nearest")
         sigma = sigma.clip(max(floor / scale, _MIN_LOCAL_NOISE * float(np.median(sigma)), 1e-3))
         variance = enlarge(sigma**2, light.shape)
+        variance *= np.float32(_warm_pixel_factor(light, variance, mask))
         least = float(sigma.min() ** 2) * (1 if _is_flat(exposure) else _MIN_VARIANCE)
     source = "given" if exposure.gain_is_given else "header"
     return Noise(variance, least, 1 / gain if gain else 0.0, exposure.exposure_map, source)
+
+
+def _warm_pixel_factor(light: np.ndarray, variance: np.ndarray, mask: np.ndarray) -> float:
+    """By how much the variance exceeds what its low side shows, where warm pixels are common.
+
+    They are too many to mask, and so are noise. Unlike a crowd's, their neighbours are no brighter.
+    """
+    rows = slice(None, None, len(light) // 64 + 1)
+    sigmas = np.where(mask[rows], 0, light[rows] / np.sqrt(variance[rows]))
+    warm = sigmas > _WARM_SIGMAS
+    share = warm.mean()
+    if share < _MIN_WARM_SHARE or np.mean(warm[:, 1:] & warm[:, :-1]) > 2 * share**2:
+        return 1.0
+    return (
+        max(float(np.var(sigmas.clip(max=np.quantile(sigmas, 0.99)))), 1.0) if share < 0.4 else 1.0
+    )
 
 
 def _is_flat(exposure: Exposure) -> bool:

@@ -9,6 +9,7 @@ from enum import IntFlag
 import numpy as np
 
 from ..io.exposure import Exposure
+from .patterns.charge import peaks_of, subtract_charge_trails
 from .patterns.lines import subtract_columns
 from .patterns.pattern import Pattern
 from .patterns.stripes import subtract_stripes
@@ -55,6 +56,9 @@ class Flaws:
         found = [*subtract_columns(rest), *map(Pattern.transposed, subtract_columns(rest.T))]
         found += subtract_trails(rest)
         found += [*subtract_stripes(rest), *map(Pattern.transposed, subtract_stripes(rest.T))]
+        peaks = peaks_of(rest)
+        found += subtract_charge_trails(rest, peaks)
+        found += map(Pattern.transposed, subtract_charge_trails(rest.T, peaks[:, ::-1]))
         if not found:
             return False
         self.light, self.patterns = np.nan_to_num(data - sky - rest, copy=False), found

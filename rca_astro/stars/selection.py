@@ -32,6 +32,11 @@ _FIRST_PASS_SNR = 0.6 * CANDIDATE_SNR  # its filters match no source exactly
 _ROUND, _HIGH_PEAK = 0.1, 0.7
 _LINEAR = 0.015  # swelling in log(size) from which a star would bias a PSF that ignores flux
 _MILDLY_SWOLLEN = 0.08  # up to here, a term in proportion to the flux describes the swelling
+_MAX_CLUMP_SIZE, _MIN_SPIKES = (
+    2.5,
+    10,
+)  # pixels: of hot pixels that meet by chance; and among how many
+_MAX_STAR_ELONGATION, _MAX_SIZE_RATIO = 0.3, 1.1  # three galaxies are seldom so round and so alike
 
 
 def gaussians(offsets: np.ndarray, size: int, sigma: float) -> np.ndarray:
@@ -54,6 +59,20 @@ def pixel_flags(mask: np.ndarray, saturated: np.ndarray, xy: np.ndarray, fwhm: f
     return flags
 
 
+def _clumps_of_hot_pixels(sources: Table) -> np.ndarray:
+    """Narrow sources among many spikes, if the brightest of all are wide and alike, as stars are."""
+    snr, size, spike = (np.array(sources[name]) for name in ("snr", "size", "spike"))
+    none = np.zeros(len(sources), bool)
+    if spike.sum() < _MIN_SPIKES:
+        return none
+    is_round = np.hypot(sources["e1"], sources["e2"]) < _MAX_STAR_ELONGATION
+    leaders = np.sort(size[(snr > 1.3 * snr[spike].max()) & is_round & sources["settled"]])
+    if len(leaders) < 3 or not leaders[0] > max(_MAX_CLUMP_SIZE, leaders[2] / _MAX_SIZE_RATIO):
+        return none
+    narrow = size < 0.8 * leaders[0]
+    return narrow if spike.sum() > np.sum(narrow & ~spike & (snr > CANDIDATE_SNR)) / 2 else none
+
+
 def measure_star_size(pixels: Pixels, listed: StarList | None) -> float:
     """The stars' size in pixels, from a first pass that assumes nothing of it."""
     if listed:
@@ -66,7 +85,7 @@ def measure_star_size(pixels: Pixels, listed: StarList | None) -> float:
     flags = pixel_flags(pixels.mask, pixels.saturated, positions_of(sources), 2.0)
     # Where every star is spoilt, they still show the size, and the flags then say why.
     for eligible in (flags == 0, flags >= 0):
-        eligible &= sources["snr"] > DETECTION_SNR
+        eligible &= (sources["snr"] > DETECTION_SNR) & ~_clumps_of_hot_pixels(sources)
         locus = find_locus(sources, eligible & ~haloes.likely_galaxies(sources, eligible))
         if locus is not None:
             return locus.fwhm
@@ -119,6 +138,7 @@ def classify(
     sources["peak"] = cut(pixels.data, xy, 3).max((1, 2))
     haloes.measure_haloes(pixels, sources, fwhm)
     flags = pixel_flags(pixels.mask, pixels.saturated, xy, fwhm)
+    sources["spike"] |= _clumps_of_hot_pixels(sources)
     judged = (flags == 0) & np.array(sources["snr"] >= faintest)
     clean = judged & np.array(sources["settled"] & ~sources["spike"])
     suspects = haloes.likely_galaxies(sources, clean)
