@@ -141,9 +141,11 @@ def _residual_hdus(images: Images | dict[str, Images]) -> list[fits.PrimaryHDU |
     from astropy.io import fits
 
     if not isinstance(images, dict):
-        return [fits.PrimaryHDU(images.residual, images.header)]
+        mask = fits.ImageHDU(images.mask, images.header, "MASK")
+        return [fits.PrimaryHDU(images.residual, images.header), mask]
     planes = (fits.ImageHDU(one.residual, one.header, name) for name, one in images.items())
-    return [fits.PrimaryHDU(), *planes]
+    masks = (fits.ImageHDU(one.mask, one.header, f"{name}.MASK") for name, one in images.items())
+    return [fits.PrimaryHDU(), *planes, *masks]
 
 
 def _artificial_outputs(args: argparse.Namespace) -> list[Path]:

@@ -5,25 +5,36 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 from enum import IntFlag
+from typing import Any
 
 import numpy as np
 
 from ..io.exposure import Exposure
 from .patterns.charge import peaks_of, subtract_charge_trails
+from .patterns.floor import restore_floor
 from .patterns.lines import subtract_columns
 from .patterns.pattern import Pattern
 from .patterns.stripes import subtract_stripes
 from .patterns.trails import subtract_trails
 from .planes import Window
 
+_MAX_RECORDED = 200  # lines in a model file
+
 
 class PixelFlag(IntFlag):
-    """Why a pixel is left out."""
+    """Why a pixel is left out.
+
+    Examples
+    --------
+    >>> from rca_astro.scene.flaws import PixelFlag
+    >>> PixelFlag(8).name
+    'SHARP'
+    """
 
     MASKED = 1  #: By the file or the user, or it holds no number.
     SATURATED = 2
     BLEED = 4  #: At the end of a column of saturated pixels, and so part full of their charge.
-    SHARP = 8  #: Sharper than the PSF: a hot pixel or a cosmic ray.
+    SHARP = 8  #: Sharper than the PSF: a hot or dead pixel, or a cosmic ray.
     LINE = 16  #: In a column or row that is dead or erratic.
     TRAIL = 32  #: On a trail that is too bright to be subtracted.
 
@@ -48,14 +59,15 @@ class Flaws:
         return cls(bits, not exposure.keep_flaws)
 
     def subtract_patterns(self, data: np.ndarray, sky: np.ndarray) -> bool:
-        """Take columns, rows, steps, trails and stripes off `data`. Says whether there were any."""
+        """Take all that `patterns` can find off `data`. Says whether there were any."""
         if not self.sought:
             return False
         rest = data - sky
         rest[self.bits != 0] = np.nan
-        found = [*subtract_columns(rest), *map(Pattern.transposed, subtract_columns(rest.T))]
-        found += subtract_trails(rest)
+        found = list(restore_floor(rest, data))
+        found += [*subtract_columns(rest), *map(Pattern.transposed, subtract_columns(rest.T))]
         found += [*subtract_stripes(rest), *map(Pattern.transposed, subtract_stripes(rest.T))]
+        found += subtract_trails(rest)
         peaks = peaks_of(rest)
         found += subtract_charge_trails(rest, peaks)
         found += map(Pattern.transposed, subtract_charge_trails(rest.T, peaks[:, ::-1]))
@@ -74,6 +86,11 @@ class Flaws:
         for one in self.patterns:
             if one.pixels is not None:
                 variance[one.pixels] *= one.noise
+
+    def lines(self) -> list[dict[str, Any]]:
+        """The ``kind`` and the ``ends`` (x, y, x, y) of the flaws that are lines, for a report."""
+        lines = [(one.kind, one.ends) for one in self.patterns if one.ends][:_MAX_RECORDED]
+        return [{"kind": kind, "ends": np.round(ends, 1).tolist()} for kind, ends in lines]
 
     def notes(self) -> list[str]:
         """What was found, in words."""

@@ -29,14 +29,19 @@ def hot_pixels(patch: Patch, residual: np.ndarray, weight: np.ndarray) -> np.nda
     # The wider the stars, the thicker a track can be and still be no star.
     for lag in (1, 2, 3)[: max(int(patch.settings.fwhm / 2), 1)]:
         found = np.union1d(found, _too_sharp(patch, odd, weight, lag))
-    return np.r_[found, _edges(patch, found, weight)]
+    for _ in range(2):
+        found = np.r_[found, edges := _edges(patch, found)]
+        if not len(edges):
+            break
+    return found
 
 
-def _edges(patch: Patch, found: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _edges(patch: Patch, found: np.ndarray) -> np.ndarray:
     """The faint ends and edges of tracks: beside a defect, and brighter than most around them."""
     defects = np.union1d(found, np.flatnonzero(patch.flaws.marked(PixelFlag.SHARP)))
-    at = np.setdiff1d(patch.light.index(_places(patch, defects), 3), np.r_[defects, weight.size])
-    at = at[patch.residual_at(at) * np.sqrt(weight.take(at)) > _MIN_JOINED_SIGMAS]
+    at = np.setdiff1d(patch.light.index(_places(patch, defects), 3), defects)
+    at = at[at < patch.data.size]
+    at = at[patch.residual_at(at) * np.sqrt(patch.precision(at)) > _MIN_JOINED_SIGMAS]
     if not len(at):
         return at
     pixels, value = _places(patch, at), patch.residual_at(at)
@@ -45,7 +50,7 @@ def _edges(patch: Patch, found: np.ndarray, weight: np.ndarray) -> np.ndarray:
     around = quantiles(np.where(others, patch.residual_at(box), np.nan), [0.45])[0]
     share, steepness = _star_sides(patch, pixels, 1)
     doubt = (steepness[:, 0] ** 2).clip(max=_MAX_PSF_ERROR) * abs(patch.light.flat.take(at))
-    return at[(around < _DARK_SHARE * share.min(1) * value) & (value > doubt)]
+    return at[(around < _DARK_SHARE * share.min(1) * value) & (value > doubt / 2)]
 
 
 def _places(patch: Patch, at: np.ndarray) -> np.ndarray:
@@ -89,11 +94,13 @@ def _too_sharp(patch: Patch, at: np.ndarray, weight: np.ndarray, lag: int) -> np
 
 
 def _star_sides(patch: Patch, pixels: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
-    """For a star on each of `pixels`, as shares of its peak: the `_SIDES`, and its steepest fall."""
+    """The `_SIDES` and the steepest fall of a star on each of `pixels`, over its peak."""
     cells, which = np.unique(pixels // _PSF_CELL, axis=0, return_inverse=True)
     places = np.minimum((cells + 0.5) * _PSF_CELL, np.flip(patch.shape) - 1)
-    stars = patch.painter.centred(places, 2 * lag + 1)
-    stars = (stars + stars[:, ::-1, ::-1]) / 2 / stars.max((1, 2), keepdims=True, initial=1e-9)
-    x, y = _STEPS.T
-    nearest = stars[:, lag + y[:2], lag + x[:2]].min(1, keepdims=True)
-    return (stars[:, lag + lag * y, lag + lag * x] @ _SIDES.T)[which], 1 - nearest[which]
+    stars = np.pad(patch.painter.centred(places, patch.settings.box), [(0, 0), *[(lag, lag)] * 2])
+    # The peak of a ring is not at its centre.
+    flat, side = stars.reshape(len(stars), -1), stars.shape[-1]
+    peak, steps = flat.argmax(1)[:, None], lag * _STEPS @ [1, side]
+    sides = sum(np.take_along_axis(flat, peak + way * steps, 1) for way in (1, -1))
+    sides = sides / (2 * flat.max(1, keepdims=True, initial=1e-9))
+    return (sides @ _SIDES.T)[which], 1 - sides[:, :2].min(1, keepdims=True)[which]

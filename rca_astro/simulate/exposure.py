@@ -19,6 +19,7 @@ from scipy.signal import fftconvolve
 from .. import limits
 from ..atomic import atomic_write
 from ..progress import progress
+from . import flaws
 from .detector import deflect, spill
 from .scenery import clouds, cluster_positions
 from .stamps import draw_companions, draw_spectra, generator, power_law
@@ -26,6 +27,7 @@ from .telescope import Telescope
 
 _TRUTH_GRID = 5  # true PSFs along each side of a detector, in the truth file
 _SOURCES_PER_BLOCK = 200  # sources drawn at once
+_MAX_STRAY = 100  # trails, and ghosts: each is drawn on the whole image
 _WING_RADIUS = 256  # pixels
 _MIN_WING_ELECTRONS = 0.01  # electrons in a pixel
 
@@ -105,6 +107,13 @@ def simulate_exposure(
     flux_slope: float = 0.3,
     cluster: float = 0.0,
     nebula: float = 0.0,
+    trails: int = 0,
+    ghosts: int = 0,
+    warm_columns: int = 0,
+    fringes: float = 0.0,
+    amplifier_step: float = 0.0,
+    stripes: float = 0.0,
+    charge_traps: float = 0.0,
     seed: int = 0,
 ) -> SimulatedExposure:
     """One detector's image of a random field.
@@ -143,6 +152,12 @@ def simulate_exposure(
         If positive, the stars form a Plummer sphere about the middle, of this radius in pixels.
     nebula : float, optional
         The rms in electrons of bright clouds, with structure from 3 FWHM up.
+    trails, ghosts, warm_columns : int, optional
+        How many satellite trails, rings of stray light and warm columns there are.
+    fringes, amplifier_step, stripes : float, optional
+        In electrons: the height of fringes, and the rms offset of the quadrants and of the rows.
+    charge_traps : float, optional
+        A pixel of the last row leaves this times the root of its charge behind, as a trail.
     seed : int, optional
         Fixes the sources, the defects and the noise.
 
@@ -192,6 +207,15 @@ def simulate_exposure(
     image += sky * (1 + sky_gradient * np.linspace(-0.5, 0.5, nx))
     if nebula:
         image += nebula * clouds(rng, (ny, nx), 3 * telescope.fwhm)
+    noise = np.hypot(sky**0.5, read_noise)
+    for add in [flaws.add_trail] * trails + [flaws.add_ghost] * ghosts:
+        add(rng, image, telescope.fwhm, noise)
+    for _ in range(warm_columns):
+        flaws.add_warm_column(rng, image, noise)
+    if fringes:
+        flaws.add_fringes(rng, image, telescope.fwhm, fringes)
+    if charge_traps:
+        flaws.trap_charge(image, sky, charge_traps)
     if charge_deflection:
         image = deflect(image, charge_deflection, saturation * gain)
     for row in image:  # in place, so that a large frame needs no second copy
@@ -199,6 +223,7 @@ def simulate_exposure(
     if bleed:
         spill(image, saturation * gain)
     defects = _add_defects(rng, image, cosmic_rays, hot_pixels, dead_columns)
+    flaws.add_bias(rng, image, amplifier_step, stripes)
     image /= gain
     np.minimum(image, saturation, out=image)
 
@@ -219,16 +244,22 @@ def _check(telescope: Telescope, settings: Mapping[str, Any]) -> None:
         raise ValueError(
             f"a {telescope.shape} image has over {limits.MAX_IMAGE_PIXELS:,} pixels: use a mosaic"
         )
-    for name in ("stars", "galaxies", "cosmic_rays", "hot_pixels", "dead_columns"):
+    counts = dict.fromkeys(
+        ("stars", "galaxies", "cosmic_rays", "hot_pixels", "dead_columns", "warm_columns"),
+        limits.MAX_STARS,
+    )
+    for name, most in (counts | {"trails": _MAX_STRAY, "ghosts": _MAX_STRAY}).items():
         value = settings[name]
-        if not (isinstance(value, int | np.integer) and 0 <= value <= limits.MAX_STARS):
-            raise ValueError(f"{name} must be a count from 0 to {limits.MAX_STARS}, not {value!r}")
+        if not (isinstance(value, int | np.integer) and 0 <= value <= most):
+            raise ValueError(f"{name} must be a count from 0 to {most}, not {value!r}")
     for name, holds, wanted in (
         ("blends", 0 <= settings["blends"] <= 1, "from 0 to 1"),
         ("sky", settings["sky"] >= 0, "zero or more"),
         ("flux_slope", settings["flux_slope"] > 0, "positive"),
         ("cluster", settings["cluster"] >= 0, "zero or more"),
         ("nebula", settings["nebula"] >= 0, "zero or more"),
+        *((n, settings[n] >= 0, "zero or more") for n in ("fringes", "amplifier_step", "stripes")),
+        ("charge_traps", 0 <= settings["charge_traps"] <= 10, "from 0 to 10"),
         ("read_noise", settings["read_noise"] >= 0, "zero or more"),
         ("charge_deflection", 0 <= settings["charge_deflection"] < 1e-4, "from 0 to 1e-4"),
         ("gain", settings["gain"] > 0, "positive"),

@@ -41,6 +41,8 @@ def frame_record(scene: Scene) -> dict[str, Any]:
     }
     if exposure.suspects:  # what may have hidden stars, should none be usable
         meta["suspects"] = exposure.suspects
+    if lines := scene.flaws.lines():
+        meta["flaws"] = lines
     regions = None
     if exposure.exposure_map is not None:
         regions = depth_regions(exposure.exposure_map)

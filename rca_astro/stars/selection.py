@@ -60,7 +60,7 @@ def pixel_flags(mask: np.ndarray, saturated: np.ndarray, xy: np.ndarray, fwhm: f
 
 
 def _clumps_of_hot_pixels(sources: Table) -> np.ndarray:
-    """Narrow sources among many spikes, if the brightest of all are wide and alike, as stars are."""
+    """Narrow sources among many spikes, if the brightest are wide and alike, as stars are."""
     snr, size, spike = (np.array(sources[name]) for name in ("snr", "size", "spike"))
     none = np.zeros(len(sources), bool)
     if spike.sum() < _MIN_SPIKES:

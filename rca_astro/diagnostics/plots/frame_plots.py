@@ -60,6 +60,16 @@ def _mark_regions(axes: Axes, field: PSFField) -> None:
         axes.plot(rejected["x"], rejected["y"], "s", label="of another size", **style)
 
 
+def _mark_flaws(axes: Axes, field: PSFField) -> None:
+    """The columns, steps and trails that were subtracted or masked."""
+    flaws = field.meta.get("stars", {}).get("flaws", [])
+    for index, kind in enumerate(dict.fromkeys(one["kind"] for one in flaws)):
+        ends = np.array([one["ends"] for one in flaws if one["kind"] == kind])
+        style: dict[str, Any] = {"color": _COLOURS[-1 - index % len(_COLOURS)], "lw": 1}
+        lines = axes.plot(ends[:, ::2].T, ends[:, 1::2].T, "--", **style)
+        lines[0].set_label(f"{kind} ({len(ends)})")
+
+
 def plot_image(field: PSFField, *, figure: Figure | None = None) -> Figure:
     """The image, binned, with every candidate marked, and any region that the verdict doubts.
 
@@ -88,6 +98,7 @@ def plot_image(field: PSFField, *, figure: Figure | None = None) -> Figure:
         style = _style(name) | {"ms": size, "mew": 1.1 * shrink**0.5}
         axes.plot(stars["x"][rows], stars["y"][rows], label=f"{name} ({rows.sum()})", **style)
     _mark_regions(axes, field)
+    _mark_flaws(axes, field)
     field_axes(axes, field, "")
     axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     return figure

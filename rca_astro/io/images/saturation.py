@@ -83,7 +83,7 @@ def _plateau(data: np.ndarray, bright: np.ndarray, sky: float, top: float) -> fl
 def _pile_up(
     data: np.ndarray, bright: np.ndarray, sky: float, top: float, known: float
 ) -> float | None:
-    """Where pixels start to pile up under a `known` level, as clipped ones do after a flat field."""
+    """Where pixels start to pile up under a `known` level, as a flat field makes clipped ones."""
     if top <= sky or known < sky + 0.85 * (top - sky):
         return None
     heights, end = (data.take(bright) - sky) / (top - sky), min((known - sky) / (top - sky), 1)
@@ -97,6 +97,8 @@ def _pile_up(
         return None
     start = starts[np.where(piled, under * np.log(low) + over * np.log(high), -np.inf).argmax()]
     level = sky + (start - 0.02) * (top - sky)
+    if np.isfinite(known):
+        return level
     # The flat top of a star out of focus is as wide in every star; a saturated core is not.
     sizes = np.bincount(ndimage.label(data >= level, np.ones((3, 3)))[0].ravel())[1:]
     return level if len(sizes) >= 3 and sizes.max() > 2 * np.median(sizes) else None

@@ -17,11 +17,12 @@ from ..planes import cut
 from .pattern import Pattern, spread
 
 _PEAK_SIGMAS = 15.0  # of a pixel: a fainter source shows no trail
+_MIN_WHITENESS = 0.6  # the noise between adjacent pixels, over that between further ones
 _MIN_PEAKS, _MAX_PEAKS = 25, 600
-_CORE_LEVEL, _MAX_CORE = 0.05, 12  # of the peak, where a core ends; and at most so many pixels out
-_LAGS, _HALF_WIDTH = 20, 2  # pixels beyond the core, and to either side, that show the trail
-_WING_ERROR = 0.07  # of a source's own light: how much its two sides may differ by chance
-_MIN_SIGMAS = 6.0  # of the trails' growth with the distance
+_CORE_LEVEL, _MAX_CORE = 0.15, 10  # of the peak, where a core ends; and at most so many pixels out
+_LAGS, _HALF_WIDTH = 14, 2  # pixels beyond the core, and to either side, that show the trail
+_WING_ERROR = 0.02  # of a source's own light: how much its two sides may differ by chance
+_MIN_SIGMAS, _MIN_GROWTH_SIGMAS = 5.0, 2.0  # of the trails, and of their growth with the distance
 _MIN_LOSS, _MAX_LOSS = 0.01, 0.6  # of a faint pixel's charge: less is harmless, more is no trap
 _ROUNDS = 3
 # The models to choose from
@@ -73,6 +74,8 @@ def subtract_charge_trails(light: np.ndarray, peaks: np.ndarray) -> Iterator[Pat
     """
     if len(peaks) < _MIN_PEAKS or not (noise := _noise(light)) > 0:
         return
+    if noise < _MIN_WHITENESS * _noise(light[:, ::4]):
+        return  # the image has been resampled, and its columns are no longer the detector's
     tails, ny = _Tails(light, peaks, noise), len(light)
     if len(tails.y) < _MIN_PEAKS:
         return
@@ -84,7 +87,7 @@ def subtract_charge_trails(light: np.ndarray, peaks: np.ndarray) -> Iterator[Pat
         return
     distance = layouts[int(np.argmax(scores))].astype(np.float32)
     models = [_Traps(p, f * noise, n) for p, f, n in product(_POWERS, _FLOORS, _LENGTHS)]
-    # Bright stars hardly tell the models apart, though faint ones would: the middling ones go first.
+    # Bright stars hardly tell the models apart, so the middling ones are preferred.
     logs = np.log([(one.power, one.floor) for one in models])
     oddness = np.sum(((logs - logs.mean(0)) / logs.std(0)) ** 2, 1)
     traps, loss, change = models[0], 0.0, np.zeros_like(light)
@@ -135,14 +138,15 @@ class _Tails:
         self.y, self.flux = y[keep], near[keep].sum(1)
         # The mean of the two sides shares no noise with their difference.
         self.strips = np.nan_to_num(strips[keep] + strips[keep, ::-1]) / 2
-        self.strips[:, abs(np.arange(-reach, reach + 1)) > 1.5 * core + 1] = 0
+        self.strips[:, abs(np.arange(-reach, reach + 1)) > 2 * core + 1] = 0
         after, before = after[keep], before[keep]
         self.excess = np.nan_to_num(after - before)[:, self.lags]
         # A profile that rises again has met a neighbour, whose wings reach further in.
         rises = sum(one - np.fmin.accumulate(one, 1) for one in (after, before))
         white = 2 * strips.shape[2] * noise**2
         rises = ndimage.maximum_filter1d(np.nan_to_num(rises - 3 * np.sqrt(white)).clip(0), 5, 1)
-        variance = white + (_WING_ERROR * np.minimum(after, before)) ** 2 + (0.3 * rises) ** 2
+        inner = np.roll(np.minimum(after, before), 1, 1)  # a steep wing moves with the centre
+        variance = white + (_WING_ERROR * inner) ** 2 + (0.3 * rises) ** 2
         self.weight = np.nan_to_num(1 / (variance + (3e-4 * self.flux[:, None]) ** 2))[:, self.lags]
         # What a lopsided PSF gives, which may vary over the image; and a centre between two rows
         around = cut(light, peaks[keep], 3)[:, :, 1]
@@ -160,14 +164,14 @@ class _Tails:
         """Of trails that grow with the `distance`, and as the root of the flux."""
         root = np.sqrt(self.flux)
         model = np.outer(distance[self.y] * root, np.exp(-np.arange(_LAGS) / np.median(_LENGTHS)))
-        amount, error, _ = self.fit(model)
+        # Further out, the neighbours' trails are more than its own.
+        near = [one[:, : _LAGS // 2] for one in (self.excess, self.weight, model)]
+        amount, error, _ = _robust_fit(near[0], near[1], near[2], self.others)
         if amount < _MIN_SIGMAS * error:
             return 0.0
         # Trails that are as strong beside the readout are not the traps'.
-        growth, its_error, _ = _robust_fit(
-            self.excess, self.weight, model, np.c_[self.others, root]
-        )
-        return amount / error if growth > _MIN_SIGMAS / 2 * its_error else 0.0
+        growth, its_error, _ = _robust_fit(near[0], near[1], near[2], np.c_[self.others, root])
+        return amount / error if growth > _MIN_GROWTH_SIGMAS * its_error else 0.0
 
     def fit(self, expected: np.ndarray) -> tuple[float, float, float]:
         """The multiple of an `expected` excess that fits best, its error, and the misfit."""
