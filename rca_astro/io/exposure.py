@@ -199,7 +199,7 @@ def read_exposure(
     keep_borders : bool, optional
         Do not look for overscan, covered strips and padding.
     keep_flaws : bool, optional
-        Do not look for trails, bad columns, hot pixels and the other flaws.
+        Do not look for trails, bad columns, hot pixels and the other :doc:`flaws </flaws>`.
     pixel_area : array, path or str, optional
         Each pixel's area over the nominal one, in place of the file's map or the WCS's. False if
         the fluxes allow for the areas already.

@@ -14,6 +14,7 @@ from .patterns.charge import peaks_of, subtract_charge_trails
 from .patterns.floor import restore_floor
 from .patterns.lines import subtract_columns
 from .patterns.pattern import Pattern
+from .patterns.radon import ridges
 from .patterns.stripes import subtract_stripes
 from .patterns.trails import subtract_trails
 from .planes import Window
@@ -65,9 +66,13 @@ class Flaws:
         rest = data - sky
         rest[self.bits != 0] = np.nan
         found = list(restore_floor(rest, data))
+        # A bright trail has edges of its own, but a warm column would pass for a trail.
+        if has_ridges := bool(ridges(rest, 1)):
+            found += subtract_trails(rest, oblique=True)
         found += [*subtract_columns(rest), *map(Pattern.transposed, subtract_columns(rest.T))]
         found += [*subtract_stripes(rest), *map(Pattern.transposed, subtract_stripes(rest.T))]
-        found += subtract_trails(rest)
+        if has_ridges or found:
+            found += subtract_trails(rest)
         peaks = peaks_of(rest)
         found += subtract_charge_trails(rest, peaks)
         found += map(Pattern.transposed, subtract_charge_trails(rest.T, peaks[:, ::-1]))

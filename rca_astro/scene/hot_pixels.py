@@ -29,11 +29,15 @@ def hot_pixels(patch: Patch, residual: np.ndarray, weight: np.ndarray) -> np.nda
     # The wider the stars, the thicker a track can be and still be no star.
     for lag in (1, 2, 3)[: max(int(patch.settings.fwhm / 2), 1)]:
         found = np.union1d(found, _too_sharp(patch, odd, weight, lag))
-    for _ in range(2):
-        found = np.r_[found, edges := _edges(patch, found)]
-        if not len(edges):
-            break
-    return found
+    return np.r_[found, _edges(patch, found)]
+
+
+def mask_edges(patch: Patch) -> bool:
+    """Mask what a better fit shows of the tracks that are known. Says whether there was any."""
+    at = _edges(patch, np.empty(0, int))
+    patch.flaws.bits.ravel()[at] |= np.uint8(PixelFlag.SHARP)
+    patch.good.flat[at] = False
+    return bool(len(at))
 
 
 def _edges(patch: Patch, found: np.ndarray) -> np.ndarray:
@@ -50,7 +54,7 @@ def _edges(patch: Patch, found: np.ndarray) -> np.ndarray:
     around = quantiles(np.where(others, patch.residual_at(box), np.nan), [0.45])[0]
     share, steepness = _star_sides(patch, pixels, 1)
     doubt = (steepness[:, 0] ** 2).clip(max=_MAX_PSF_ERROR) * abs(patch.light.flat.take(at))
-    return at[(around < _DARK_SHARE * share.min(1) * value) & (value > doubt / 2)]
+    return at[(around < _DARK_SHARE * share.min(1) * value) & (value > doubt)]
 
 
 def _places(patch: Patch, at: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.optimize import least_squares
 
+from ...conventions import FWHM_PER_SIGMA
 from .pattern import Pattern, is_even, midmean, quantiles, spread
 from .radon import Line, ridges
 
@@ -18,17 +19,19 @@ _WIDTHS = 0.6, 0.9, 1.4, 2.1, 3.2, 4.8  # sigmas in pixels that are tried
 _FLANK, _SKY = 3.5, (6.0, 9.0)  # in sigmas from the ridge: what it is held against, and its sky
 _MIN_LENGTH, _MIN_ASPECT = 60, 40  # in pixels, and in sigmas: no galaxy is so thin
 _MIN_SIGMAS = 6.0  # of a trail's median height, from the scatter of its pieces
-_MAX_FADING = 2.5  # its brightest fifth over its faintest: a spike or a galaxy fades more
-_SPIKE_CONTRAST = 30  # a star's peak over the height of its spikes, at least
+#: Its brightest fifth over its faintest, if it ends in the image and if not: a spike fades more
+_MAX_FADING = 2.5, 6.0
 _MAX_HEIGHT = 30.0  # in sigmas of a pixel: a brighter ridge is not known well enough to subtract
 _PROFILE_ERROR = 0.05  # of the light that is subtracted
 _MAX_FITTED = 8000  # pixels, which give the path to a small part of the width
 
 
-def subtract_trails(light: np.ndarray) -> Iterator[Pattern]:
-    """Each trail, the surest first."""
+def subtract_trails(light: np.ndarray, *, oblique: bool = False) -> Iterator[Pattern]:
+    """Each trail, the surest first. With `oblique`, none that may be a row or a column."""
     for _ in range(_MAX_TRAILS):
         for line in ridges(light, _MAX_TRIES):
+            if oblique and abs(line.slope) * max(light.shape) < 1.5 * line.cell:
+                continue
             if found := _subtract(light.T if line.steep else light, line):
                 yield found.transposed() if line.steep else found
                 break
@@ -136,7 +139,14 @@ def _locate(image: np.ndarray, line: Line) -> _Band | None:
         scores.append(np.arcsinh(ridge / 2)[paths, np.arange(len(along))].sum(1))
     which, best = np.unravel_index(np.argmax(scores), np.shape(scores))
     shift = np.linspace(ends[0, best, 0], ends[1, best, 0], len(band.x))
-    return replace(band, y=band.y + shift, width=_WIDTHS[which])
+    # A bright trail stands out under any filter, but shows its width plainly.
+    offsets = np.arange(slack - reach + 1, reach - slack)[:, None]
+    profile = np.median(pieces[paths[best] + offsets, np.arange(len(along))], 1)
+    profile, middle = profile - np.median(profile), len(profile) // 2
+    top, width = profile[middle - 1 : middle + 2].max(), _WIDTHS[which]
+    if top > _MIN_SIGMAS * spread(profile):
+        width = max(np.sum(profile > top / 2) / FWHM_PER_SIGMA, _WIDTHS[0])
+    return replace(band, y=band.y + shift, width=width)
 
 
 def _ridge(band: _Band) -> tuple[np.ndarray, float]:
@@ -184,18 +194,17 @@ def _is_trail(whole: _Band, run: slice, sigmas: float) -> bool:
         error = 1.1 * scatter / np.sqrt(max(np.isfinite(pieces).sum(), 1))
         if not midmean(pieces) > sigmas * error:
             return False
+    ridge = on - np.mean(sides, 0)
+    fifths = _pieces(ridge, len(on) // 5)
+    faintest, brightest = np.nanmin(fifths), np.nanmax(fifths)
+    # A tumbling satellite fades too, but it is there from one side of the image to the other.
+    crosses = len(band.x) == len(whole.x) and faintest > sigmas * error
+    if brightest > _MAX_FADING[int(crosses)] * faintest + 4 * error:
+        return False
+    if crosses:
+        heights[0] += np.median(fifths) - _running(ridge, 12 * band.width + 24)
     smooth = ndimage.uniform_filter1d(np.nan_to_num(heights), int(2 * band.width) | 1, 1)
-    fifths = _pieces(on - np.mean(sides, 0), len(on) // 5)
-    if np.nanmax(fifths) < _MAX_FADING * np.nanmin(fifths) + 4 * error:
-        return is_even(smooth[0], smooth[1:], error)
-    # A tumbling satellite fades too, but it crosses the image, and has no star at its brightest.
-    brightest = on[np.nanargmax(fifths) * (len(on) // 5) :][: len(on) // 5]
-    crosses = len(band.x) == len(whole.x) and np.isfinite(brightest).all()
-    return (
-        crosses
-        and np.nanmin(fifths) > 3 * sigmas * error / 2
-        and (brightest.max() < _SPIKE_CONTRAST * np.nanmin(fifths))
-    )
+    return is_even(smooth[0], smooth[1:], error)
 
 
 def _fit_path(whole: _Band, run: slice) -> _Band:
@@ -233,7 +242,8 @@ def _beyond(values: np.ndarray, error: float | np.ndarray) -> np.ndarray:
 def _model(band: _Band) -> tuple[np.ndarray, float]:
     """The trail's light in a band, and the share by which it raises the variance on its ridge."""
     (ridge, error), (values, _, across) = _ridge(band), band.without_sky()
-    length, level = 24 * band.width + 24, float(midmean(ridge))
+    level = float(midmean(ridge))
+    length = (24 * band.width + 24) / np.clip(level / (3 * error + 1e-20), 1, 2.5)
     wander = 1.25 * error * np.sqrt(2 * band.width / length)
     height = (level + _beyond(_running(ridge, length) - level, wander)).clip(0.1 * level)
     # What the Gaussian misses: the PSF's wings, or the flat top of a satellite out of focus
