@@ -18,9 +18,11 @@ from numpy.typing import ArrayLike
 from ..exceptions import RCAWarning
 from ..model.evaluator import Evaluator
 from ..model.field import PSFField
+from ..model.sky_coordinates import in_pixels
 from ..model.source_list import SourceList
 from ..model.wings import wings_of
 from ..model.wings.evaluator import WingedEvaluator
+from ..numerics.arrays import plain
 
 _serial_numbers = itertools.count(1)
 _FLOATS = {float, np.float64}
@@ -105,6 +107,7 @@ class RCAPSF(Fittable2DModel):
         sed: Any = None,
         **kwargs: Any,
     ) -> None:
+        origin = plain(origin, "pix")
         if np.shape(origin) != (2,) or not np.isfinite(origin).all():
             raise ValueError(f"origin must be the (x, y) of the cutout's first pixel, not {origin}")
         names = list(field.coordinates)
@@ -128,9 +131,10 @@ class RCAPSF(Fittable2DModel):
             self._brightest = kind(field.replace(components=components, wings=halo), self.origin)
         self._sources = None
         if sources is not None:
+            middle = field.weight_map.bounds.mean(0)[:2]
             if match_radius is None:
-                match_radius = max(2.0, float(field.fwhm(*field.weight_map.bounds.mean(0)[:2])))
-            self._sources = SourceList(sources, names, match_radius)
+                match_radius = max(2.0, float(field.fwhm(*middle)))
+            self._sources = SourceList(sources, names, in_pixels(field, match_radius, *middle))
         listed = self._sources.names if self._sources else []
         self._left_out = [name for name in names if name not in (*kwargs, *listed)]
         super().__init__(flux=flux, x_0=x_0, y_0=y_0, **kwargs)

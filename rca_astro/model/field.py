@@ -14,6 +14,7 @@ from astropy.table import Table
 from astropy.units import Quantity, UnitBase
 from numpy.typing import ArrayLike
 
+from ..limits import check_values
 from ..numerics.arrays import read_only
 from ..numerics.weightmap import WeightMap
 from .astrometry import Astrometry
@@ -334,6 +335,8 @@ class PSFField:
         flux = self._unless_coordinate("flux", flux, coordinates)
         sed = self._unless_coordinate("sed", sed, coordinates)
         own = weights = self.weights(x, y, **coordinates)
+        count = weights.size // weights.shape[-1]
+        check_values(count * self.components[0].size, f"{count} PSFs")
         if y is not None:  # a place on the sky has had its warning
             warn_if_far(self, self._meta.get("stars", {}).get("image_shape"), x, y)
         components = self.components

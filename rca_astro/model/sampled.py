@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..limits import check_values
 from ..numerics.sampling import lanczos_matrix
 
 if TYPE_CHECKING:
     from .field import PSFField
 
-MAX_VALUES = 2**29  # of all images together: 2 GiB in a file
 _MAX_STAR_OVERHANG = 0.1  # of an image's side: no star that was used lies so far beyond it
 
 
@@ -33,11 +33,8 @@ def images_at(
     if not isinstance(factor, Integral) or factor < 1:
         raise ValueError(f"oversampling must be a whole number, 1 or more, not {oversampling}")
     count = np.broadcast(x, y, *coordinates.values()).size
-    if count * field.components[0].size * max(factor / own, 1) ** 2 > MAX_VALUES:
-        raise ValueError(
-            f"{count} images at oversampling {factor} would hold over {MAX_VALUES:,} values: "
-            "ask for fewer positions"
-        )
+    values = count * field.components[0].size * max(factor / own, 1) ** 2
+    check_values(values, f"{count} images at oversampling {factor}")
     images = field.psf(x, y, **coordinates)
     if factor == own:
         return images
@@ -85,6 +82,8 @@ def grid_axes(
     counts = np.ravel(grid)
     if counts.size not in (1, 2) or counts.dtype.kind not in "iu" or not all(counts >= 2):
         raise ValueError(f"grid must be (ny, nx) PSFs, at least 2 each way, not {grid}")
+    values = np.prod(np.resize(counts, 2), dtype=float) * field.components[0].size
+    check_values(values, f"a grid of {grid} PSFs")
     low, high = extent(field, shape)
     x, y = (
         np.linspace(np.floor(start), max(np.ceil(stop), np.floor(start) + count - 1), count).round()

@@ -2,10 +2,19 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 _ROUNDING_ERROR = 1e-10  # of values of order 1
+
+
+def plain(value: Any, unit: str) -> Any:
+    """A Quantity, or a pair of them, as numbers in `unit`. Anything else is left as it is."""
+    if isinstance(value, tuple | list) and any(hasattr(one, "to_value") for one in value):
+        return tuple(plain(one, unit) for one in value)
+    return value.to_value(unit) if hasattr(value, "to_value") else value
 
 
 def central(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -19,16 +19,18 @@ from ..scene.detection import close_pairs
 from ..scene.planes import nearest_pixel, values_at
 from ..scene.scene import Scene
 
-_MIN_STARS, _MAX_STARS = 5, 150
+_MIN_STARS, _MAX_STARS = 3, 150
+_MIN_REFIT_STARS = 5  # fewer could all be galaxies
 _NEAREST = 7  # stars, whose median is the misfit at a place
 _CORE, _APERTURE = 1.25, 2.0  # radii in FWHM: of the fit, and of the sum that tests it
-_MIN_MISFIT = 0.01  # of a flux: less is within what any model leaves
+#: Of a flux: less is within what any model leaves; or, among a few stars, what blends do.
+_MIN_MISFIT = 0.01, 0.04
 _SIGMAS = 4.0
 _MAX_LOPSIDED = 0.1  # of a star's peak, in the rms about it
 _MEDIAN_ERROR = 1.25  # of a median, over that of a mean
 #: A change of elongation moves a flux far less than one of size, but makes stars look double.
 _FLUX_PER_STRETCH = 0.3
-_SAME_FWHM = 0.01  # a new fit that is this near the model bears it out
+_SAME_FWHM = 0.03  # a new fit that is this near the model bears it out
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Misfit:
 
     xy: np.ndarray
     values: np.ndarray  # (n, 3): the light that the fit leaves, and the two parts of the stretch
+    noise: float  # the typical error of the first, from the sky alone
 
     def at(self, xy: np.ndarray) -> np.ndarray:
         """The relative error of a flux at each place; 0 where the stars show none."""
@@ -44,13 +47,14 @@ class Misfit:
         nearest = tree.query(self.xy, [2])[1][:, 0]
         scatter = _MEDIAN_ERROR * mad_std(self.values - self.values[nearest], 0) / np.sqrt(2)
         scatter = np.maximum(scatter, _MEDIAN_ERROR * mad_std(self.values, 0) / 2)
+        scatter = np.maximum(scatter, _MEDIAN_ERROR * self.noise)
         some = min(_NEAREST, count)
         local = np.median(self.values[tree.query(np.nan_to_num(xy), some)[1]], 1)
         common = np.median(self.values, 0)
         common *= abs(common) > _SIGMAS * scatter / np.sqrt(count)
         found = np.where(abs(local - common) > _SIGMAS * scatter / np.sqrt(some), local, common)
         error = np.maximum(abs(found[:, 0]), np.hypot(*found[:, 1:].T))
-        return np.where(error > _MIN_MISFIT, error, 0)
+        return np.where(error > _MIN_MISFIT[count < _MIN_REFIT_STARS], error, 0)
 
     @property
     def typical(self) -> float:
@@ -102,7 +106,10 @@ def _misfit(scene: Scene) -> Misfit | None:
     lopsided = np.sqrt(np.sum(lopsided**2, (1, 2)) / ring.sum((1, 2)).clip(1))
     values[lopsided > _MAX_LOPSIDED * (data - level)[:, side // 2, side // 2]] = np.nan
     whole = (good | (radius > 1)).all((1, 2)) & np.isfinite(values).all(1)
-    return Misfit(xy[whole], values[whole]) if whole.sum() >= _MIN_STARS else None
+    if whole.sum() < _MIN_STARS:
+        return None
+    noise = np.sqrt(2 * np.sum((stamps.error / scene.scale) ** 2 * ring, (1, 2))) / flux
+    return Misfit(xy[whole], values[whole], float(np.median(noise[whole])))
 
 
 def _refitted(exposure: Exposure) -> PSFField | None:
@@ -136,6 +143,7 @@ def check_model(
             _warn(exposure, f"{model} is used: see its report before you trust the fluxes")
         return field, misfit
     fault = f"{model} misses the bright stars by {misfit.typical:.0%} of their light"
+    may_refit &= len(misfit.xy) >= _MIN_REFIT_STARS
     if may_refit and (own := _refitted(exposure)) is not None:
         scene.use_psf(own)
         left = _misfit(scene)

@@ -61,8 +61,11 @@ def check_options(threshold: float, fit_size: int | None, zero_point: float | No
             f"fit_size= (--fit-size) is {fit_size}, past the limit of {limits.MAX_STAMP_SIZE} "
             "pixels: leave it out, and the box suits the PSF"
         )
-    if not threshold > 0:
-        raise ValueError(f"the threshold is a signal-to-noise ratio above 0, not {threshold}")
+    if not threshold >= limits.MIN_THRESHOLD:
+        raise ValueError(
+            f"the threshold is a signal-to-noise ratio of {limits.MIN_THRESHOLD:g} or more, "
+            f"not {threshold}"
+        )
     if zero_point is not None and not (isinstance(zero_point, Real) and np.isfinite(zero_point)):
         raise ValueError(f"the zero point must be one finite magnitude, not {zero_point!r}")
 

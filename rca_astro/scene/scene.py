@@ -12,8 +12,10 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from .. import limits
 from ..io.exposure import Exposure, read_exposure
 from ..io.inputs import ImageSource
+from ..io.quantities import side_in_pixels
 from ..model.field import PSFField
 from ..numerics.parallel import threads
 from ..progress import progress
@@ -151,7 +153,9 @@ class Scene:
         """
         self._painter = Painter(field, self.scale).at(np.asarray(origin))
         fwhm = float(field.fwhm(*self._painter.origin + np.flip(self.shape) / 2))
-        self.settings = Settings.of(fwhm, fit_size, fixed)
+        self.settings = Settings.of(
+            fwhm, side_in_pixels(fit_size, self.exposure, "fit_size"), fixed
+        )
         floor = field.meta.get("solver", {}).get("accuracy_floor", 0.0)
         self.noise.psf_error = np.maximum(USUAL_PSF_ERROR, floor)
         self.flaws.bits &= ~np.uint8(PixelFlag.SHARP)  # they were judged by the last PSF
@@ -355,6 +359,8 @@ class Scene:
             ``data``, ``error`` and ``mask``, as `Stars` takes them, and the ``neighbours``.
         """
         xy, noise = np.asarray(positions, float), self.noise
+        size = side_in_pixels(size, self.exposure, "size")
+        limits.check_values(len(xy) * size**2, f"{len(xy)} stamps of {size} pixels")
         mask = cut(self.flaws.bits, xy, size, PixelFlag.MASKED) != 0
         others = (cut(self.light, xy, size) - self._own_light(xy, size)) * ~mask
         data = (cut(self.data, xy, size) - cut(self.sky_level, xy, size) - others) * ~mask

@@ -18,6 +18,7 @@ from scipy.signal import fftconvolve
 
 from .. import limits
 from ..atomic import atomic_write
+from ..numerics.arrays import plain
 from ..progress import progress
 from . import flaws
 from .detector import deflect, spill
@@ -187,7 +188,9 @@ def simulate_exposure(
         x, y = rng.uniform(0, (nx - 1, ny - 1), (count, 2)).T
         columns = {"x": x, "y": y, "flux": fluxes, "kind": np.full(count, kind)}
         columns["blended"] = np.zeros(count, bool)
-        return Table(columns | draw_spectra(rng, count, colour=colour, wavelength=wavelength))
+        return Table(
+            columns | draw_spectra(rng, count, colour=colour, wavelength=plain(wavelength, "nm"))
+        )
 
     points = place("star", power_law(rng, stars, flux, flux_slope))
     if cluster:

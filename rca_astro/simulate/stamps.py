@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import limits
+from ..numerics.arrays import plain
 from ..stars.container import Stars
 from .telescope import Telescope
 
@@ -128,7 +129,7 @@ def simulate_stars(
     if flux is None:
         flux = (1e3, 2e5) if snr is None else 1e4
     fluxes = power_law(rng, count, flux, 0.4)
-    spectra = draw_spectra(rng, count, colour=colour, wavelength=wavelength)
+    spectra = draw_spectra(rng, count, colour=colour, wavelength=plain(wavelength, "nm"))
     blended = rng.permutation(count) < round(blends * count)
 
     # One pixel more all round, since the stamp is cut about the measured position.

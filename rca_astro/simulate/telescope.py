@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import limits
+from ..numerics.arrays import plain
 from ..numerics.parallel import blocks, one_blas_thread
 from . import optics
 
@@ -40,6 +41,9 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "seeing": {"seeing": 0.8, "pixel_scale": 0.2, "jitter": 0.0, "oversampling": 1},
 }
+_UNITS = {"diameter": "m", "origin": "pix", "field_width": "pix"}
+_UNITS |= dict.fromkeys(("pixel_scale", "jitter", "seeing"), "arcsec")
+_UNITS |= dict.fromkeys(("band", "static_error", "smooth_error", "local_error", "defocus"), "nm")
 _POSITIVE = ("diameter", "pixel_scale", "local_scale")
 _NOT_NEGATIVE = (
     *("seed", "struts", "strut_width", "jitter", "seeing", "seeing_variation"),
@@ -127,6 +131,8 @@ class Telescope:
     aureole: float = 0.0
 
     def __post_init__(self) -> None:
+        for name, unit in _UNITS.items():
+            object.__setattr__(self, name, plain(getattr(self, name), unit))
         for name in ("shape", "band", "origin"):
             value = getattr(self, name)
             if np.shape(value) != (2,):
@@ -287,6 +293,7 @@ class Telescope:
         factor = self.oversampling if oversampling is None else oversampling
         if radius < 1 or factor < 1:
             raise ValueError(f"radius and oversampling must be 1 or more, not {radius}, {factor}")
+        _check_side(2 * radius * factor)
         offsets = np.arange(-radius * factor, radius * factor + 1) / factor
         return self.sample(x, y, offsets, offsets, colour=colour, wavelength=wavelength)
 
@@ -359,7 +366,7 @@ class Telescope:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Wavelengths and their shares of the photons, along the last axis."""
         if wavelength is not None:
-            return np.asarray(wavelength, float)[..., None], np.ones(1)
+            return np.asarray(plain(wavelength, "nm"), float)[..., None], np.ones(1)
         blue, red = self.band
         nodes, weights = np.polynomial.legendre.leggauss(1 + int(np.ceil(8 * np.log(red / blue))))
         nm = blue + (red - blue) * (nodes + 1) / 2
@@ -372,6 +379,7 @@ class Telescope:
         period = 0.4 * self.seeing / self.pixel_scale or self._resolution(shortest)
         step = period / optics.SAMPLES_PER_CYCLE
         half = int((reach + 0.5 + 4 * self.jitter / self.pixel_scale) / step) + 6
+        _check_side(2 * half)
         return np.arange(-half, half + 1) * step
 
     def _light(
@@ -411,3 +419,11 @@ class Telescope:
             mixing = rng.normal(0, np.outer(strength, spectrum))
             total += functions @ mixing * (rms / np.linalg.norm(mixing))
         return total
+
+
+def _check_side(samples: float) -> None:
+    if samples > limits.MAX_DRAWN_SIDE:
+        raise ValueError(
+            f"this PSF would take {samples:,.0f} samples across, past the limit of "
+            f"{limits.MAX_DRAWN_SIDE:,}: draw less of it, and check that wavelengths are in nm"
+        )

@@ -42,7 +42,7 @@ def test_the_grid_spans_the_image(plain):
     [
         ({"grid": 1}, "at least 2"),
         ({"grid": 2.5}, "at least 2"),
-        ({"grid": 3000}, "fewer positions"),
+        ({"grid": 3000}, "ask for fewer"),
         ({"shape": 100}, r"image's \(ny, nx\)"),
         ({"oversampling": 0}, "whole number"),
         ({"colour": [1, 2]}, "one finite number"),

@@ -1,6 +1,7 @@
 import galsim
 import numpy as np
 import pytest
+from astropy import units as u
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -106,3 +107,12 @@ def test_bad_names_and_positions_are_refused():
         Telescope.preset("hubble")
     with pytest.raises(ValueError, match="finite"):
         Telescope().psf(np.nan, 1)
+
+
+def test_quantities_are_the_same_settings():
+    plain = Telescope(diameter=2.0, pixel_scale=0.06, band=(700.0, 800.0))
+    united = Telescope(diameter=200 * u.cm, pixel_scale=60 * u.mas, band=(0.7, 0.8) * u.um)
+    wanted = plain.psf(5, 5, radius=3, wavelength=750)
+    np.testing.assert_allclose(united.psf(5, 5, radius=3, wavelength=0.75 * u.um), wanted, 1e-5)
+    with pytest.raises(ValueError, match="past the limit"):
+        plain.psf(5, 5, wavelength=0.75)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...limits import MAX_DRAWN_SIDE
+from ...limits import MAX_WINGS_SIDE
 from ..radial import light_in_circles
 from .assembly import UNSEEN_ERROR, wings_of
 from .halo import Wings
@@ -42,9 +42,9 @@ def wide_psf(
             "the wide PSF is drawn one at a time: give one position and one of the rest"
         )
     half = int(np.ceil((default_reach(wings) if reach is None else reach) * factor))
-    if 2 * half > MAX_DRAWN_SIDE:
+    if 2 * half > MAX_WINGS_SIDE:
         raise ValueError(
-            f"a PSF with wings out to {reach:g} pixels would be over {MAX_DRAWN_SIDE} samples "
+            f"a PSF with wings out to {reach:g} pixels would be over {MAX_WINGS_SIDE} samples "
             "across: ask for a smaller image"
         )
     image = np.pad(core * wings.taper, [(max(half - n // 2, 0),) * 2 for n in core.shape])

@@ -126,7 +126,7 @@ def test_cube(field, tmp_path):
         ({"format": "piff"}, ValueError, "choose from rca, psfex, stdpsf, cube"),
         ({"format": "rca", "colour": 1}, TypeError, "leave out colour"),
         ({"format": "psfex", "color": 1}, TypeError, "it has degree, colour"),
-        ({"format": "psfex", "degree": 11}, ValueError, "from 0 to 10"),
+        ({"format": "psfex", "degree": 41}, ValueError, "from 0 to 40"),
         ({"format": "stdpsf", "grid": 6}, ValueError, "mosaic"),
         ({"format": "stdpsf", "grid": (3, 100)}, ValueError, "at most 99"),
         ({"format": "cube"}, ValueError, "give x and y"),

@@ -106,3 +106,17 @@ def test_sizes_on_the_sky(gauss):
 def test_mistakes(coloured, arguments, message):
     with pytest.raises(ValueError, match=message):
         coloured.field.draw(**{"x": 5, "y": 6} | arguments)
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [
+        lambda field: field.draw(5, 5, oversampling=1e-5),
+        lambda field: field.draw(5, 5, 8000, wings=True),
+        lambda field: field.matching_kernel(6.0, 5, 5, size=8191),
+        lambda field: field.to_gridded_psf(grid=(10**9, 2)),
+    ],
+)
+def test_huge_requests_are_refused(plain, request_):
+    with pytest.raises(ValueError, match=r"limit|would be over"):
+        request_(plain.field)
