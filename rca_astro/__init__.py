@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from .photometry.artificial import artificial_stars
     from .photometry.catalog import measure
     from .scene.scene import Scene
+    from .series.result import Series
+    from .series.run import measure_series
     from .stars.container import Stars
     from .stars.flags import StarFlag
 
@@ -35,6 +37,7 @@ __all__ = [
     "PSFField",
     "RCAWarning",
     "Scene",
+    "Series",
     "StarFlag",
     "Stars",
     "artificial_stars",
@@ -45,6 +48,7 @@ __all__ = [
     "fit_focal_plane",
     "fit_image",
     "measure",
+    "measure_series",
     "read_exposure",
     "read_optics",
     "read_psf",
@@ -60,6 +64,7 @@ _HOMES = {
     "PSFField": "model.field",
     "RCAWarning": "exceptions",
     "Scene": "scene.scene",
+    "Series": "series.result",
     "StarFlag": "stars.flags",
     "Stars": "stars.container",
     "artificial_stars": "photometry.artificial",
@@ -70,6 +75,7 @@ _HOMES = {
     "fit_focal_plane": "fitting.focal_plane.fit",
     "fit_image": "fitting.image",
     "measure": "photometry.catalog",
+    "measure_series": "series.run",
     "read_exposure": "io.exposure",
     "read_optics": "io.optics_file",
     "read_psf": "io.psf_file",

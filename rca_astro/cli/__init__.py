@@ -16,10 +16,34 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import batch, benchmark, demo, dithers, export, fit, info, photometry, report, simulate
+from . import (
+    batch,
+    benchmark,
+    demo,
+    dithers,
+    export,
+    fit,
+    info,
+    photometry,
+    report,
+    series,
+    simulate,
+)
 from .terminal import Terminal
 
-_COMMANDS = (fit, photometry, dithers, batch, info, report, export, simulate, benchmark, demo)
+_COMMANDS = (
+    fit,
+    photometry,
+    series,
+    dithers,
+    batch,
+    info,
+    report,
+    export,
+    simulate,
+    benchmark,
+    demo,
+)
 _USER_ERRORS = (ValueError, OSError, TypeError, ImportError, MemoryError)
 
 

@@ -27,11 +27,7 @@ def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the models"
     )
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument(
-        "-j", "--workers", type=int, metavar="N", help="local processes (default: one a core)"
-    )
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    add_worker_options(parser)
     parser.add_argument("--overwrite", action="store_true", help="refit up-to-date models too")
     parser.add_argument(
         "--independent",
@@ -45,6 +41,22 @@ def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     add_calibration_options(parser)
     add_fit_options(parser)
     parser.set_defaults(run=run)
+
+
+def add_worker_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say where the work runs."""
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument(
+        "-j", "--workers", type=int, metavar="N", help="local processes (default: one a core)"
+    )
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
+def executor_for(args: argparse.Namespace, stack: ExitStack) -> Any:
+    """That of ``--scheduler``, whose client closes with the `stack`; None without that option."""
+    if not args.scheduler:
+        return None
+    return stack.enter_context(_dask_client(args.scheduler)).get_executor()
 
 
 def _dask_client(address: str) -> Any:
@@ -67,9 +79,7 @@ def run(args: argparse.Namespace) -> int:
     options = fit_options(args) | {"independent": args.independent, "catalogs": args.catalogs}
     options |= {name: getattr(args, name) for name in CALIBRATING}
     with ExitStack() as stack:
-        if args.scheduler:
-            client = stack.enter_context(_dask_client(args.scheduler))
-            options["executor"] = client.get_executor()
+        options["executor"] = executor_for(args, stack)
         table = fit_batch(
             args.files, args.output, workers=args.workers, overwrite=args.overwrite, **options
         )

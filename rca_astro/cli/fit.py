@@ -17,8 +17,8 @@ def _group(parser: argparse.ArgumentParser, title: str) -> Callable[..., None]:
     return lambda *flags, **how: names.append(group.add_argument(*flags, default=None, **how).dest)
 
 
-def add_reading_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options that say how to read an image and a list of its stars."""
+def add_image_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say how to read an image."""
     option = _group(parser, "reading the image (default: by the file's conventions)")
     option("--hdu", help="the image's index, name, NAME,VERSION or detector")
     option("--plane", type=int, metavar="N", help="the plane of a cube, from 0")
@@ -38,6 +38,10 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     option("--keep-borders", action="store_true", help="do not mask overscan, strips and padding")
     option("--keep-flaws", action="store_true", help="do not look for trails, hot pixels and such")
 
+
+def add_reading_options(parser: argparse.ArgumentParser) -> None:
+    """Add those, and the options that say how to read a list of the image's stars."""
+    add_image_options(parser)
     option = _group(parser, "your own list of stars")
     option(
         "--positions", "--stars", metavar="FILE", help="your own star list, in pixels or on the sky"

@@ -57,6 +57,7 @@ def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     add("--threshold", type=float, default=5.0, metavar="SNR", help="for detection (default: 5)")
     add("--fit-size", type=int, metavar="PIXELS", help="side of the fitted box (default: 2.5 FWHM)")
     add("--fixed-positions", action="store_true", help="fit fluxes only: forced photometry")
+    add("--template", metavar="IMAGE", help="measure only the flux that this other frame lacks")
     add_calibration_options(parser)
     add(
         "--no-refit",
@@ -182,7 +183,11 @@ def run(args: argparse.Namespace) -> None:
 
     options = fit_options(args)
     table_format(args.output)
-    inputs = [args.image, args.psf, args.reference, *options.values()]
+    if args.template and (args.residual or args.artificial_stars is not None):
+        raise ValueError(
+            "--template gives only fluxes: leave out --residual and --artificial-stars"
+        )
+    inputs = [args.image, args.psf, args.reference, args.template, *options.values()]
     check_outputs([args.output, args.residual, *_artificial_outputs(args)], inputs, args.overwrite)
     check_options(args.threshold, args.fit_size, args.zero_point)
     # A list holds what is to be measured, which need not be stars: the PSF's fit does not get it.
@@ -194,7 +199,9 @@ def run(args: argparse.Namespace) -> None:
             options |= reading
         if args.artificial_stars is not None:
             artificial.check_request(field, args.artificial_stars, options)
-        result = measure(image, field, return_images=bool(args.residual), **options)
+        result = measure(
+            image, field, template=args.template, return_images=bool(args.residual), **options
+        )
     catalogue, images = result if args.residual else (result, None)
     catalogue.meta["psf_file"] = args.psf or "none: fitted to the image"
     # Nested, so that a failure to write either file leaves both as they were.

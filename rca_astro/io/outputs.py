@@ -161,6 +161,11 @@ def _flat_meta(meta: Mapping[str, object], prefix: str = "") -> Iterator[tuple[s
 
 
 def _write_fits(table: Table, path: Path) -> None:
+    fits_safe(table).write(path, format="fits")
+
+
+def fits_safe(table: Table) -> Table:
+    """A copy of a table whose text and metadata FITS can hold."""
     safe = _with_safe_text(table, _ascii, _LONGEST_FITS_NAME)
     safe.meta = {"comments": []}
     for key, value in _flat_meta(table.meta):
@@ -169,7 +174,7 @@ def _write_fits(table: Table, path: Path) -> None:
             safe.meta[key] = value
         else:
             safe.meta["comments"].append(f"{key}: {value}")
-    safe.write(path, format="fits")
+    return safe
 
 
 def _fits_a_card(key: str, value: object) -> bool:

@@ -34,6 +34,7 @@ def measure(
     positions: StarListSource | None = None,
     *,
     fixed_positions: bool = False,
+    template: ImageSource | Exposure | None = None,
     threshold: float = 5.0,
     fit_size: Number | None = None,
     coordinates: Coordinates = None,
@@ -63,6 +64,9 @@ def measure(
         detected, and the brightest comes first.
     fixed_positions : bool, optional
         Fit fluxes only: forced photometry.
+    template : path, HDU, `~astropy.nddata.NDData`, 2-D array or Exposure, optional
+        Another frame of the field. The fluxes are then those that it lacks at the `positions`,
+        which stay fixed. See :doc:`/series`.
     threshold : float, optional
         Without a list, the least fitted signal-to-noise ratio of a row.
     fit_size : int or Quantity, optional
@@ -121,6 +125,15 @@ def measure(
         "reference_mag": reference_mag, "reference_colour": reference_colour, "refit": refit,
         "origin": origin, "with_images": return_images,
     }  # fmt: skip
+    if template is not None:
+        from ..series.template import subtract_template
+
+        if positions is None or isinstance(field, FocalPlane):
+            raise ValueError(
+                "a template needs positions= (--positions), and the PSF of one detector"
+            )
+        subtract = partial(subtract_template, template=template)
+        options |= {"fixed_positions": True, "subtract": subtract}
     request = make_request(image, field, options)
     first_pixel = None if np.ndim(origin) else origin  # type: ignore[arg-type]
     listing: dict[str, Any] = {"columns": position_columns, "origin": first_pixel}

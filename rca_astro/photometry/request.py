@@ -28,7 +28,7 @@ from ..messages import get_logger, quiet
 from ..model.field import PSFField
 from ..model.source_list import choose_coordinates
 from ..numerics.parallel import one_blas_thread
-from ..scene.scene import DETECTION_SNR, Scene
+from ..scene.scene import DETECTION_SNR, Columns, Scene
 from .flags import SourceFlag, flag_names
 from .magnitudes import add_colour_term, add_magnitudes, add_totals, for_totals
 from .model_check import Misfit, check_model
@@ -86,6 +86,8 @@ class Request:
     reference_colour: str | None = None
     refit: bool = True
     origin: tuple[float, float] | None = None  # of a cutout, in the image that the model is of
+    #: Changes the rows of a fitted scene to what a template lacks of them
+    subtract: Callable[[Scene, Columns], None] | None = None
 
     @property
     def corner(self) -> np.ndarray:
@@ -168,6 +170,9 @@ class Request:
             rows |= {f"{axis}_err": np.full_like(rows["x_fit"], np.nan) for axis in "xy"}
         for doubt in [*doubts, *error_doubts(rows, exposure.name)] if len(rows["flags"]) else ():
             warnings.warn(doubt, RCAWarning, stacklevel=4)
+        if self.subtract is not None:
+            self.subtract(scene, rows)
+            rows["flux_limit"] = self.threshold * rows["flux_err"]
         if misfit is not None and len(rows["flags"]):
             error = misfit.at(np.c_[rows["x_fit"], rows["y_fit"]])
             rows["flux_err"] = np.hypot(rows["flux_err"], error * rows["flux_fit"])

@@ -197,14 +197,16 @@ class Scene:
         self._set_sources(self.painter.points(xy), flux)
         self._fit_tiles(Search.fit_sky, DETECTION_SNR, "Fitting the sky")
 
-    def search(self, threshold: float = DETECTION_SNR) -> None:
+    def search(
+        self, threshold: float = DETECTION_SNR, describe: Callable[[Patch], Columns] | None = None
+    ) -> None:
         """The first half of `fit`: detect in the residual, fit roughly, and measure the noise."""
 
         def job(search: Search) -> NoiseSample:
             search.run()
             return noise_sample(search.patch)
 
-        samples = self._fit_tiles(job, threshold, "Finding sources")
+        samples = self._fit_tiles(job, threshold, "Finding sources", describe)
         self.noise = self.noise.calibrated(NoiseSample.joined(samples), self._header_gain)
 
     def polish(
