@@ -42,6 +42,13 @@ def star_directions(sampler: Sampler, images: np.ndarray, factor: float) -> np.n
     return directions.reshape(count, 4, -1)
 
 
+def moment_directions(image: np.ndarray, factor: float) -> np.ndarray:
+    """(3, n, n) change of a fine image with the moments (xx + yy) / 2, (xx - yy) / 2 and xy."""
+    slope = derivative_matrix(len(image), factor)
+    xx, yy = image @ slope.T @ slope.T, slope @ slope @ image
+    return np.array([(xx + yy) / 2, (xx - yy) / 2, slope @ image @ slope.T])
+
+
 class StarBlock:
     """Some of the stars, with the current estimates of what belongs to each alone.
 
@@ -74,6 +81,8 @@ class StarBlock:
         self._known_weights = (
             stars.prior.weight_map(stars.points[part]) if stars.prior else np.zeros((count, 0))
         )
+        #: Second moments, as for `moment_directions`: a companion's, and the position's error's.
+        self.companion, self._centring = np.zeros((2, count, 3))
         self.leverage = self.weight = self.residual = np.zeros_like(self.data)
 
     def without(self, held_out: np.ndarray) -> StarBlock:
@@ -102,13 +111,20 @@ class StarBlock:
         images = weights @ components.reshape(len(components), -1)
         return images.reshape(-1, *components.shape[1:])
 
+    def _moment_directions(self, components: np.ndarray) -> np.ndarray:
+        return moment_directions(components[0] + self._known[:1].sum(0), self.basis.factor)
+
     def evaluate(self, components: np.ndarray, weights: np.ndarray) -> float:
         """Draw the model at the current offsets; give the chi-square by which it has moved."""
         factor = self.basis.factor
         self.sampler = Sampler.at(self.offsets, self.shape, self._fine_shape, factor, flat_kernel)
         self._columns = np.ascontiguousarray(self.sampler.columns.mT)
-        amounts = np.c_[weights[self.part], self._known_weights] * self.flux[:, None]
-        images = self._images(amounts.astype(np.float32), np.r_[components, self._known])
+        # A fitted position follows the noise, so that a star about it is sharper than the PSF, by
+        # the position's covariance. To model that is to marginalise it (Cox & Snell 1968).
+        moments = self.companion - self._centring
+        amounts = np.c_[weights[self.part], self._known_weights, moments] * self.flux[:, None]
+        terms = np.concatenate([components, self._known, self._moment_directions(components)])
+        images = self._images(amounts.astype(np.float32), terms)
         self.directions = star_directions(self.sampler, images, factor)
         self.model = self.directions[:, FLUX].clip(0, np.inf)
         before = self.residual
@@ -147,6 +163,9 @@ class StarBlock:
             "f4"
         )
         self.information = normal[:, FLUX, FLUX]
+        # An outlier has little weight for its misfit, and is no less well placed for that
+        (xx, xy), (_, yy) = (self._root.mT @ self._root)[:, X:SKY, X:SKY].transpose(1, 2, 0)
+        self._centring = np.c_[xx + yy, xx - yy, 2 * xy] * (self.trust * self.kept)[:, None] / 2
 
     def _project(self, stamps: np.ndarray, pull: np.ndarray | float = 0.0) -> np.ndarray:
         """Weighted `stamps`, less what the stars' own parameters can take up."""
@@ -221,6 +240,20 @@ class StarBlock:
         self._along[:, :, n] += self._sky_pull
         gram = gram * scale[:, None] * scale[:, :, None] - self._along.mT @ self._along
         return gram[:, :n, :n], gram[:, :n, n]
+
+    def residual_moments(
+        self, components: np.ndarray, strays: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(n_stars, 3) second moments beyond the smooth field's, and their variances.
+
+        `strays` are the stars' weights less those of that field.
+        """
+        directions = np.r_[components[:1], self._moment_directions(components)]
+        fisher, gradient = self.weight_likelihood(directions, components, -strays)
+        ridge = 1e-6 * np.einsum("ikk->i", fisher) + 1e-6  # a masked star may lack a direction
+        covariance = np.linalg.inv(fisher + ridge[:, None, None] * np.eye(3))
+        moments = self.companion + (covariance @ gradient[..., None])[..., 0]
+        return moments, np.einsum("ikk->ik", covariance)
 
     def move(self, weight_step: np.ndarray) -> None:
         """Take the step in flux, position and sky that goes with a step in the weights."""

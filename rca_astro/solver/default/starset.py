@@ -15,6 +15,7 @@ from ...conventions import FWHM_PER_SIGMA
 from ...numerics.arrays import central
 from ...numerics.parallel import Mapper, blocks
 from ..alternation import Observations
+from ..binaries import companion_moments, show_binaries
 from ..noise import (
     Noise,
     correlation,
@@ -87,6 +88,7 @@ class StarSet:
         ]
         self._place = np.argsort(np.concatenate([block.part for block in self.blocks]))
         self.noise, self.sky_variance = Noise(), 1 / _FIXED_PRECISION
+        self.binary_fraction = 0.0
 
     def start(self, images: np.ndarray) -> None:
         """Take up the first model. It is too crude to say how the stars' own parameters act."""
@@ -169,6 +171,19 @@ class StarSet:
     ) -> list[np.ndarray]:
         """Each star's Fisher matrix and gradient in its weights, after a `step` to `images`."""
         return self.joined(lambda block: block.weight_likelihood(images, step, weights))
+
+    def allow_for_binaries(
+        self, images: np.ndarray, weights: np.ndarray, strays: np.ndarray
+    ) -> bool:
+        """Give each star the companion that is expected of it, if the stars show any to have one."""
+        moments, variances = self.joined(lambda block: block.residual_moments(images, strays))
+        if not (self.binary_fraction or show_binaries(moments, variances)):
+            return False
+        companions, self.binary_fraction = companion_moments(moments, variances)
+        for block in self.blocks:
+            block.companion = companions[block.part]
+        self.follow(images, weights)
+        return True
 
     def relinearise(self, images: np.ndarray, weights: np.ndarray) -> float:
         """Take up a new model, and learn the noise from it; give the chi-square it moved by."""

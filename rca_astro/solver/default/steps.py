@@ -36,6 +36,8 @@ _STALL_RATIO = 0.5  # a round that moves the model by this much of the last one 
 _CONVERGENCE_RATIO = 0.25
 #: The factor on the priors' step in each stalled round, and after the growth rounds.
 _PRIOR_STEP_DECAY = 0.5
+_BINARY_TOLERANCE = 0.3  # the change of a model that is good enough to look for binaries with
+_BINARY_ROUNDS = 2  # in the first, the field still holds some of what the companions add
 _MIN_ROUNDS = 3  # one for the mean, one to add components, and one to judge them
 _FREEDOM_PER_STAR = 0.1  # counted in the stopping rule, so that a bare model can meet it too
 #: Held-out stars with more than this share of the information have shaped the whole model, which
@@ -260,6 +262,22 @@ class DefaultSteps:
             self.most, self._growing = rank + 1, False
             alternate_until(self, range(_MIN_ROUNDS), 0.0)
 
+    def _allow_for_binaries(self) -> None:
+        """Refit with the stars' unresolved companions in the model, if they have any."""
+        settled = (
+            self.change() <= _BINARY_TOLERANCE
+        )  # or the model's own errors would pass for them
+        for _ in range(_BINARY_ROUNDS if settled and self.weights.priors.robust else 0):
+            weights = self.weights
+            smooth = (weights.coefficients.T @ weights.dictionary.harmonics).T
+            strays = np.c_[np.zeros(len(smooth)), weights.values - smooth]
+            if not self.stars.allow_for_binaries(
+                self.components.images, self._all_weights(), strays
+            ):
+                return
+            self._seam_rounds, self._growing, self._prior_step = set(), False, 1.0
+            alternate_until(self, range(1), 0.0)
+
     def _model(self) -> Solution:
         """The components, on the grid that was asked for, and their weights."""
         images = self.grids.draw(self.components, self.stars)
@@ -279,6 +297,7 @@ class DefaultSteps:
     def solution(self) -> Solution:
         """The model as it stands, with its uncertainty and what was learned on the way."""
         self._keep_validated()
+        self._allow_for_binaries()
         if self.weights.drop_idle_steps():  # a noise map has patches for many other reasons
             self._seam_rounds, self._growing = set(), False
             alternate_until(self, range(1), 0.0)
@@ -289,6 +308,7 @@ class DefaultSteps:
             "accuracy_floor": noise.floor,
             "noise_scale": noise.sky**0.5,
             "noise_correlation": max(noise.correlation, noise.psf_correlation),
+            "binary_fraction": self.stars.binary_fraction,
             "regions": len(np.unique(self.weights.dictionary.region)),
         }
         errors = shape_errors(self.components, self.weights, self._mixing, self.stars.shares())

@@ -55,6 +55,8 @@ class StarFits:
         self.flux, self.offsets = self.first_flux.copy(), self.start.copy()
         self.sky, self.own_sky, self.sky_precision, self.chi2 = np.zeros((4, len(rows)))
         self.trust = np.ones(len(rows))
+        #: The positions' covariances: in the last fit, and as the model has them.
+        self._placing, self._centring = np.zeros((2, len(rows), 2, 2), np.float32)
         # Until there is a model, the pixels stand in for it
         self.model = np.maximum(self.data, 0)
         self.residual, self.leverage = np.zeros((2, *self.data.shape), np.float32)
@@ -86,14 +88,25 @@ class StarFits:
         pixels = np.arange(window) - window // 2
         return grid.waves(pixels, pixels)
 
+    def _sharpening(self, part: slice, grid: Grid) -> np.ndarray:
+        """The factor on each star's amplitudes that marginalises its position.
+
+        A fitted position follows the noise, so that a star about it is sharper than the PSF, by
+        the position's covariance (Cox & Snell 1968).
+        """
+        fx, fy = np.broadcast_arrays(grid.fx, grid.fy[:, None])
+        terms = 2 * np.pi**2 * np.array([fx * fx, fx * fy, fx * fy, fy * fy], np.float32)
+        return 1 + np.tensordot(self._centring[part].reshape(-1, 4), terms, 1)
+
     def fit(self, part: slice, grid: Grid, amplitudes: np.ndarray) -> None:
         """Fit the stars in `part` with these unit PSFs, one for each or one for all."""
         rows, columns = self._waves(grid, self.window)
         down, across = ((-2j * np.pi * f).astype(np.complex64) for f in (grid.fy, grid.fx[:, None]))
         data, weight = self.data[part], self.weight[part]
         directions = np.ones((len(data), 4, data.shape[1]), np.float32)
+        sharpened = amplitudes * self._sharpening(part, grid)
         for _ in range(_POSITION_STEPS):
-            moved = amplitudes * grid.shifts(self.offsets[part])
+            moved = sharpened * grid.shifts(self.offsets[part])
             half = rows @ moved
             directions[:, FLUX] = real_product(half, columns).reshape(data.shape)
             directions[:, X] = real_product(half, columns * across).reshape(data.shape)
@@ -121,6 +134,9 @@ class StarFits:
         self.chi2[part] = (
             np.sum(weight * residual**2, 1) + self.sky_prior_precision * best[:, SKY] ** 2
         )
+        placing = covariance[:, X:SKY, X:SKY] / self.flux[part, None, None] ** 2
+        # An outlier has little weight for its misfit, and is no less well placed for that
+        self._placing[part] = placing * self.trust[part, None, None]
         # What the star alone says of its sky
         precision = np.maximum(1 / covariance[:, SKY, SKY] - self.sky_prior_precision, 1e-12)
         self.sky_precision[part] = precision
@@ -131,7 +147,7 @@ class StarFits:
         rows, columns = self._waves(grid, self.window)
         pulled = self.residual[part] * self.weight[part] * self.flux[part, None].astype(np.float32)
         spread = rows.T @ pulled.reshape(-1, self.window, self.window) @ columns.T
-        return spread * grid.shifts(self.offsets[part])
+        return spread * self._sharpening(part, grid) * grid.shifts(self.offsets[part])
 
     def fisher(
         self, indices: np.ndarray, grid: Grid, window: int, psf: np.ndarray, slopes: np.ndarray
@@ -161,7 +177,7 @@ class StarFits:
 
     def reweigh(self) -> None:
         """Learn the noise from the last fit, and which pixels and stars to trust."""
-        shape = -1, self.window, self.window
+        shape, self._centring = (-1, self.window, self.window), self._placing.copy()
         terms = self.sky_variance, self.inverse_gain, self.model
         some = self.take(np.arange(0, len(self), -(-len(self) // _NOISE_STARS)))
         noise = self.noise.refit(noise_sample(some, _SKY_STRIDE), with_floor=True)
