@@ -2,6 +2,7 @@
 
 MAX_IMAGE_PIXELS = 20_000**2
 MAX_STAMP_SIZE = 129
+MAX_DRAWS = 1000  # of a field at once, which are all held in memory
 MAX_OVERSAMPLING = 8
 MAX_PSF_SIZE = 520  # stamp size times oversampling
 MAX_STARS = 200_000

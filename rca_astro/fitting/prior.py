@@ -15,7 +15,6 @@ from scipy import fft, optimize
 
 from ..model.field import PSFField
 from ..model.tabulated import resampled, tabulated
-from ..numerics.weightmap import WeightMap
 from ..solver.alternation import Observations, Solution
 from ..solver.optical.retrieval import brightest
 from .optical.colours import Fit
@@ -72,15 +71,7 @@ def _on_grid(
     components, weight_map = tabulated(
         images, lambda at: prior.weights(*at.T), bounds, oversampling
     )
-    return Solution(components, _with_axes(weight_map, data.points), np.ones(len(xy)))
-
-
-def _with_axes(functions: WeightMap, points: np.ndarray) -> WeightMap:
-    """Functions of position, as functions of `points` that ignore their further coordinates."""
-    further = (0, 0), (0, points.shape[1] - 2)
-    names = "centres", "sharpness", "bounds"
-    padded: dict[str, Any] = {name: np.pad(getattr(functions, name), further) for name in names}
-    return replace(functions, **padded)
+    return Solution(components, weight_map.with_axes(data.points.shape[1]), np.ones(len(xy)))
 
 
 def _transfer(blur: np.ndarray, fx: np.ndarray, fy: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from ..numerics.arrays import read_only
 from ..numerics.weightmap import WeightMap
 from .astrometry import Astrometry
 from .brightness import Brightness
+from .draws import sample
 from .files.exports import export
 from .files.model_file import read_field
 from .preview import Preview
@@ -522,6 +523,27 @@ class PSFField:
         draws = draws.reshape(*draws.shape[:-1], 3, draws.shape[-1] // 3)
         sigma = np.moveaxis(np.sqrt(np.mean(draws**2, -1)), -1, 0)
         return dict(zip(("size", "e1", "e2"), sigma, strict=True))
+
+    def sample(self, n: int, seed: int | np.random.SeedSequence | None = None) -> list[PSFField]:
+        """Fields drawn from the model's uncertainty, to carry it into a shear or any other result.
+
+        They differ from this one in size and ellipticity, by the `uncertainty` at each place, and
+        with the errors' correlation across the field. See :doc:`/lensing`.
+
+        Parameters
+        ----------
+        n : int
+            How many, up to 1000.
+        seed : int, optional
+            The same seed gives the same draws, also from the model's file.
+
+        Examples
+        --------
+        >>> from rca_astro import PSFField
+        >>> draws = PSFField.read("psf.fits").sample(8, seed=0)
+        >>> widths = [draw.fwhm(100, 200) for draw in draws]
+        """
+        return sample(self, n, seed)
 
     def fwhm(
         self,

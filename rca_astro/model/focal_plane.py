@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from typing import Any
 
+import numpy as np
+
 from ..names import list_names, match_name
 from .field import PSFField
 from .files.model_file import read_fields, write_focal_plane
@@ -71,6 +73,21 @@ class FocalPlane(Mapping[str, PSFField]):
 
     def __repr__(self) -> str:
         return f"<FocalPlane: {list_names(list(self))}>"
+
+    def sample(self, n: int, seed: int | None = None) -> list[FocalPlane]:
+        """`PSFField.sample` for the whole plane. After a joint fit, errors run across the gaps.
+
+        Examples
+        --------
+        >>> from rca_astro import FocalPlane, PSFField
+        >>> FocalPlane({"N1": PSFField.read("psf.fits")}).sample(2, seed=0)
+        [<FocalPlane: 'N1'>, <FocalPlane: 'N1'>]
+        """
+        shared = np.random.SeedSequence(seed)
+        seeds = [shared] * len(self) if "layout" in self._meta else shared.spawn(len(self))
+        draws = [field.sample(n, own) for field, own in zip(self.values(), seeds, strict=True)]
+        planes = (dict(zip(self, fields, strict=True)) for fields in zip(*draws, strict=True))
+        return [FocalPlane(fields, self._meta) for fields in planes]
 
     def write(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write every detector to one FITS file, whole or not at all.

@@ -7,12 +7,14 @@ from functools import cached_property, reduce
 from operator import imul
 
 import numpy as np
+from scipy import special
 
 from .arrays import freeze_arrays
 from .parallel import blocks
 
 _MIN_EXPONENT = -100.0  # along one axis: as good as zero; numbers that underflow are slow
-_END_NODES = 4  # that are added at each end of a lattice
+_BUMP_REACH = 6.0  # widths, at which a bump has fallen to 1e-8
+_END_NODES = 9  # that are added at each end of a lattice
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]  # distinct centres, their sharpness, each bump's
 
@@ -55,11 +57,13 @@ def _interpolator(nodes: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     if len(nodes) == 1:
         return nodes, 0.0, np.ones((1, 1))
     spacing = nodes[1] - nodes[0]
-    # Beyond the ends the values go on along their slope, or the bumps would ring there
+    # Beyond the ends the values go on along their slope and fade, or the bumps would ring there
     extended = np.pad(
         np.eye(len(nodes)), ((_END_NODES,) * 2, (0, 0)), "reflect", reflect_type="odd"
     )
     index = np.arange(len(extended)) - _END_NODES
+    beyond = np.abs(index - index.clip(0, len(nodes) - 1)) / _END_NODES
+    extended *= special.erfc(5 * (beyond[:, None] - 0.55)) / 2
     overlaps = np.exp(-0.5 * np.subtract.outer(index, index) ** 2)
     return nodes[0] + spacing * index, 1 / spacing, np.linalg.solve(overlaps, extended)
 
@@ -147,3 +151,22 @@ class WeightMap:
         points = bounds[0, :2] + cells * np.ptp(bounds[:, :2], axis=0)
         regions = region_of(points, self.regions, self.bounds).reshape(self.regions.shape)
         return replace(self, bounds=bounds, regions=regions)
+
+    def with_axes(self, n_axes: int) -> WeightMap:
+        """The same functions, of points with further coordinates that they ignore."""
+        further = (0, 0), (0, n_axes - self.bounds.shape[1])
+        centres, sharpness, bounds = (
+            np.pad(one, further) for one in (self.centres, self.sharpness, self.bounds)
+        )
+        return replace(self, centres=centres, sharpness=sharpness, bounds=bounds)
+
+    def near(self, box: np.ndarray) -> WeightMap:
+        """The functions less the bumps that miss a `box`: its lowest and highest (x, y)."""
+        outside = self.centres[:, :2] - np.clip(self.centres[:, :2], *box)
+        keep = np.hypot(*(outside * self.sharpness[:, :2]).T) < _BUMP_REACH
+        return replace(
+            self,
+            centres=self.centres[keep],
+            sharpness=self.sharpness[keep],
+            coefficients=self.coefficients[keep],
+        )

@@ -20,6 +20,7 @@ _SPATIAL_SCALES = (
     (1.6, 1e-9), (0.7, 1e-8), (0.38, 1e-6), (0.24, 1e-4),
     (0.16, 3e-4), (0.11, 1e-3), (0.075, 3e-3), (0.05, 1e-2),
 )  # fmt: skip
+BROAD_GRAPHS = 2  # the first: they hold gradients and curvature, and no more
 _EXTRAPOLATION_MARGIN = 0.25  # of the stars' range: beyond it, weights stay as they are
 _MIN_GRAPH_SCALE = 1.5  # star spacings: the stars cannot follow a graph of a smaller scale
 _USUAL_SCALE = 0.7  # of the field: aberrations vary about this slowly
@@ -186,6 +187,14 @@ class Dictionary:
             self.pool = pool.ravel()
             self._members = sparse.csr_array((np.ones(count), (self.pool, np.arange(count))))
             self.pooled_harmonics = np.array([self.pooled(row) for row in self.harmonics]) / sizes
+
+    def kinds(self) -> np.ndarray:
+        """(3, n_graphs): which are broad graphs of position alone, which fine, and which others."""
+        spatial = np.array(
+            [g.sharpness[:2].any() and not g.sharpness[2:].any() for g in self.graphs], bool
+        )
+        broad = spatial & (np.arange(len(spatial)) < BROAD_GRAPHS)
+        return np.array([broad, spatial & ~broad, ~spatial])
 
     def take(self, rows: np.ndarray) -> Dictionary:
         """The same harmonics, at some of the stars."""

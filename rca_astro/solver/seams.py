@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from .harmonics import Dictionary
+from .harmonics import BROAD_GRAPHS, Dictionary
 from .regression import Regression, learn_levels
 
 _MIN_SIDE_STARS = 5  # on each side: fewer could be a few odd stars, and would not place a line
@@ -26,7 +26,7 @@ _MIN_COARSE_GAIN = 0.7  # a line that is off by a few degrees keeps this much of
 _RAMP_LEADS, _MAX_RAMP_GAIN = np.array([0.01, 0.02, 0.04, 0.08, 0.16]), 0.5
 #: Among fewer stars, the fine graphs can mimic a step so well that no line seems promising. So
 #: seams are also sought in a field of the broadest graphs alone, so many at a time.
-_MAX_STIFF_STARS, _BROAD_GRAPHS, _LOOKAHEAD = 200, 2, 3
+_MAX_STIFF_STARS, _LOOKAHEAD = 200, 3
 _OMITTED_LEVEL = -30.0  # the log variance of a graph that is left out
 #: The angles by which a line may be turned once it is placed.
 _TURN_ANGLES = np.radians(np.arange(-60, 60.1, 0.5))
@@ -191,7 +191,7 @@ def _learned(
     """The regression with the best levels near these; if `stiff`, without the fine graphs."""
     levels = dictionary.extended_levels(levels)
     fine = [stiff and graph.sharpness[:2].any() for graph in dictionary.graphs]
-    off = np.array([*fine, False]) & (np.arange(len(levels)) >= _BROAD_GRAPHS)
+    off = np.array([*fine, False]) & (np.arange(len(levels)) >= BROAD_GRAPHS)
     start = Regression(dictionary, np.where(off, _OMITTED_LEVEL, levels), precision)
     centre = np.where(off, _OMITTED_LEVEL, np.r_[dictionary.expected, levels[-1]])
     return learn_levels(start, measured, precision, centre, _LEARNING_STEPS)

@@ -40,6 +40,8 @@ log = get_logger(__name__)
 
 T = TypeVar("T")
 
+_MIN_BOX_STARS, _BOX_MARGIN = 30, 0.25  # so many stars fill a detector to this share of their range
+
 
 def fit_focal_plane(
     exposure: ImageSource | Mapping[str, ImageSource | Stars],
@@ -255,7 +257,7 @@ def _fit_together(
     fields = []
     for label, (one, to) in enumerate(zip(detectors, placements, strict=True)):
         sample = samples.get(one.name)
-        field = _with_origin(detector_field(whole, label, to), one, sample)
+        field = _with_origin(detector_field(whole, label, to, _box(one, sample)), one, sample)
         field = field.replace(stars=joint.own_table(table[members[label]], to))
         fields.append(add_wings(field, None if sample is None else sample.surroundings))
         if label in own and whole.brightness is not None:  # judge them as they were fitted
@@ -277,6 +279,16 @@ def _fit_together(
             field = _with_every_candidate(field, sample)
         named[one.name] = field
     return named, verdict
+
+
+def _box(detector: Detector, sample: Sample | None) -> np.ndarray | None:
+    """The lowest and the highest (x, y) at which a detector's PSF may be wanted, if known."""
+    if detector.shape:
+        return np.array([(0, 0), detector.shape[::-1]], float)
+    if sample is None or len(sample.stars) < _MIN_BOX_STARS:
+        return None
+    xy = sample.stars.positions
+    return np.array([xy.min(0), xy.max(0)]) + np.outer([-1, 1], _BOX_MARGIN * np.ptp(xy, axis=0))
 
 
 def _with_origin(field: PSFField, detector: Detector, sample: Sample | None) -> PSFField:

@@ -82,18 +82,29 @@ def _turned_zernikes(wavefront: Wavefront, back: Placement) -> np.ndarray:
     return np.linalg.lstsq(terms[:, inside].T, back.images(terms)[:, inside].T)[0].T
 
 
-def detector_field(joint: PSFField, label: int, placement: Placement) -> PSFField:
-    """One detector's part of a field over the whole plane, in its own pixels."""
+def detector_field(
+    joint: PSFField, label: int, placement: Placement, box: np.ndarray | None = None
+) -> PSFField:
+    """One detector's part of a field over the whole plane, in its own pixels.
+
+    Fine structure is kept only for its `box`: the lowest and the highest (x, y) of those.
+    """
     axis, back = 2 + list(joint.coordinates).index(DETECTOR), placement.inverse()
     coordinates = {name: value for name, value in joint.coordinates.items() if name != DETECTOR}
 
     def own(functions: WeightMap) -> WeightMap:
-        return back.functions(_at_label(functions, axis, label))
+        functions = back.functions(_at_label(functions, axis, label))
+        return functions if box is None else functions.near(box)
 
-    # A turn can only change the sign of e1 and e2, which their uncertainty does not see.
+    def own_errors(functions: WeightMap, modes: int = 1) -> WeightMap:
+        """A quarter turn or a flip changes the sign of e1, e2 or both."""
+        signs = [1, 1 if back.matrix[0, 0] else -1, np.prod(back.matrix.sum(1))]
+        draws = functions.coefficients.shape[1] // (3 * modes)
+        return own(functions).mixed(np.diag(np.tile(np.repeat(signs, draws), modes)))
+
     spectra, wavefront = joint.spectra, joint.wavefront
     if spectra is not None:
-        errors = spectra.shape_errors and own(spectra.shape_errors)
+        errors = spectra.shape_errors and own_errors(spectra.shape_errors, len(spectra.tensor))
         spectra = replace(spectra, tensor=back.images(spectra.tensor), shape_errors=errors)
     brightness = joint.brightness
     if brightness is not None:
@@ -112,7 +123,7 @@ def detector_field(joint: PSFField, label: int, placement: Placement) -> PSFFiel
         own(joint.weight_map),
         joint.oversampling,
         coordinates=coordinates,
-        shape_errors=joint.shape_errors and own(joint.shape_errors),
+        shape_errors=joint.shape_errors and own_errors(joint.shape_errors),
         brightness=brightness,
         spectra=spectra,
         wavefront=wavefront,

@@ -11,6 +11,7 @@ import copy
 import numpy as np
 
 from ...numerics.arrays import central
+from ...numerics.moments import moment_directions
 from ...numerics.parallel import blocks
 from ...numerics.sampling import Sampler, derivative_matrix, flat_kernel, products
 from ..alternation import Observations
@@ -40,13 +41,6 @@ def star_directions(sampler: Sampler, images: np.ndarray, factor: float) -> np.n
     np.matmul(_times(rows, across.T), sampler.columns.mT, out=directions[:, X])
     np.matmul(_times(sampler.rows, down), columns, out=directions[:, Y])
     return directions.reshape(count, 4, -1)
-
-
-def moment_directions(image: np.ndarray, factor: float) -> np.ndarray:
-    """(3, n, n) change of a fine image with the moments (xx + yy) / 2, (xx - yy) / 2 and xy."""
-    slope = derivative_matrix(len(image), factor)
-    xx, yy = image @ slope.T @ slope.T, slope @ slope @ image
-    return np.array([(xx + yy) / 2, (xx - yy) / 2, slope @ image @ slope.T])
 
 
 class StarBlock:

@@ -175,7 +175,7 @@ class StarSet:
     def allow_for_binaries(
         self, images: np.ndarray, weights: np.ndarray, strays: np.ndarray
     ) -> bool:
-        """Give each star the companion that is expected of it, if the stars show any to have one."""
+        """Give each star the companion that is expected of it, if the stars show binaries."""
         moments, variances = self.joined(lambda block: block.residual_moments(images, strays))
         if not (self.binary_fraction or show_binaries(moments, variances)):
             return False

@@ -11,12 +11,13 @@ from ...numerics.parallel import Mapper, threads
 from ..alternation import Observations, Solution, alternate_until
 from ..harmonics import Dictionary
 from . import cross_validation
+from .atmosphere import Added, Turbulence, is_turbulent
 from .components import Components
 from .grids import Grids
 from .priors import Priors
 from .rank import Probes, propose
 from .starset import StarSet
-from .uncertainty import pedestal_warnings, shape_errors
+from .uncertainty import N_DRAWS, pedestal_warnings, shape_errors
 from .weights import Weights
 
 _MAX_COMPONENTS = 48  # only the deepest data come near it
@@ -36,7 +37,7 @@ _STALL_RATIO = 0.5  # a round that moves the model by this much of the last one 
 _CONVERGENCE_RATIO = 0.25
 #: The factor on the priors' step in each stalled round, and after the growth rounds.
 _PRIOR_STEP_DECAY = 0.5
-_BINARY_TOLERANCE = 0.3  # the change of a model that is good enough to look for binaries with
+_SETTLED_CHANGE = 0.3  # with more, the model's own errors would pass for binaries or turbulence
 _BINARY_ROUNDS = 2  # in the first, the field still holds some of what the companions add
 _MIN_ROUNDS = 3  # one for the mean, one to add components, and one to judge them
 _FREEDOM_PER_STAR = 0.1  # counted in the stopping rule, so that a bare model can meet it too
@@ -82,6 +83,7 @@ class DefaultSteps:
         self._prior_step, self._last_change, self._shrinking = 1.0, np.inf, 1.0
         self._seam_rounds: set[int] = set()
         self._may_sample = True
+        self._turbulence: Turbulence | None = None
 
         # The first rounds find the strong components, for which a sample of many stars will do
         rows = _pilot_rows(stars.flux)
@@ -222,7 +224,9 @@ class DefaultSteps:
         the priors, and one round renews those too.
         """
         with threads() as mapper:
-            return self._updated_without(rows, mapper)._model()
+            # A spectrum belongs to the components as they are
+            other = self._updated_without(rows, mapper, prune=self._turbulence is None)
+        return other._model(self._turbulence and self._turbulence.without(other.weights, rows))
 
     def _updated_without(
         self, rows: np.ndarray, mapper: Mapper, prune: bool = True
@@ -264,10 +268,7 @@ class DefaultSteps:
 
     def _allow_for_binaries(self) -> None:
         """Refit with the stars' unresolved companions in the model, if they have any."""
-        settled = (
-            self.change() <= _BINARY_TOLERANCE
-        )  # or the model's own errors would pass for them
-        for _ in range(_BINARY_ROUNDS if settled and self.weights.priors.robust else 0):
+        for _ in range(_BINARY_ROUNDS):
             weights = self.weights
             smooth = (weights.coefficients.T @ weights.dictionary.harmonics).T
             strays = np.c_[np.zeros(len(smooth)), weights.values - smooth]
@@ -278,11 +279,14 @@ class DefaultSteps:
             self._seam_rounds, self._growing, self._prior_step = set(), False, 1.0
             alternate_until(self, range(1), 0.0)
 
-    def _model(self) -> Solution:
+    def _model(self, turbulence: Turbulence | None) -> Solution:
         """The components, on the grid that was asked for, and their weights."""
         images = self.grids.draw(self.components, self.stars)
         coefficients = np.c_[np.eye(len(self.weights.coefficients), 1), self.weights.coefficients]
-        weight_map = self.weights.dictionary.weight_map(coefficients)
+        weight_map = (turbulence or self.weights.dictionary).weight_map(coefficients)
+        if turbulence is not None:
+            count, factor = len(self.components.images), self.grids.oversampling * self.grids.bin
+            images = np.insert(images, count, turbulence.added.images(images[:count], factor), 0)
         if (prior := self.grids.stars.prior) is not None and len(prior.components) > 1:
             varying = prior.weight_map.mixed(np.eye(len(prior.components))[:, 1:])
             # The prior varies over the whole field, however little of it the stars cover
@@ -297,7 +301,9 @@ class DefaultSteps:
     def solution(self) -> Solution:
         """The model as it stands, with its uncertainty and what was learned on the way."""
         self._keep_validated()
-        self._allow_for_binaries()
+        settled, priors = self.change() <= _SETTLED_CHANGE, self.weights.priors
+        if settled and priors.robust:
+            self._allow_for_binaries()
         if self.weights.drop_idle_steps():  # a noise map has patches for many other reasons
             self._seam_rounds, self._growing = set(), False
             alternate_until(self, range(1), 0.0)
@@ -311,8 +317,14 @@ class DefaultSteps:
             "binary_fraction": self.stars.binary_fraction,
             "regions": len(np.unique(self.weights.dictionary.region)),
         }
-        errors = shape_errors(self.components, self.weights, self._mixing, self.stars.shares())
-        model, grids = self._model(), self.grids
+        if settled and priors.graph_scales and is_turbulent(self.weights):
+            added = Added.of(self.components, self.stars, self._all_weights())
+            self._turbulence = Turbulence(self.weights, added, n_draws=N_DRAWS)
+            info["outer_scales"] = self._turbulence.spectrum.outer_scales()
+        turbulence = self._turbulence
+        shares = self.stars.shares()
+        errors = shape_errors(self.components, self.weights, self._mixing, shares, turbulence)
+        model, grids = self._model(turbulence), self.grids
         width = grids.stars.fwhm * grids.bin * grids.oversampling
         own = model.components[: len(self.components.images)]
         if doubts := pedestal_warnings(own, self._all_weights(), width):

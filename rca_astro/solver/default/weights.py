@@ -121,7 +121,11 @@ class Weights:
             for k in each:
                 self._assign(k, measured(k), precision[:, k])
                 self.values[:, k] += within[:, k]
-        self._measured, self._precision = [measured(k) for k in each[:_SEAM_COMPONENTS]], precision
+        own_estimates = [measured(k) for k in each]
+        self._measured, self._precision = own_estimates[:_SEAM_COMPONENTS], precision
+        #: Each star's own estimate of its weights, and its variance, as (n_stars, n).
+        self.estimates = np.reshape(own_estimates, within.T.shape).T + within
+        self.estimate_variances = 1 / precision
 
     def _learn(
         self, k: int, measured: np.ndarray, precision: np.ndarray, centre: np.ndarray, step: float
@@ -196,6 +200,8 @@ class Weights:
         self.coefficients = self.coefficients @ matrix
         self.values = (self.values - shift) @ matrix
         self.variances = self.variances @ matrix**2
+        self.estimates = (self.estimates - shift) @ matrix
+        self.estimate_variances = self.estimate_variances @ matrix**2
         self.levels = mix_logs(self.levels, matrix)
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...numerics.moments import shape_gradients
 from ...numerics.parallel import Mapper
 from ...numerics.weightmap import WeightMap
 from ..harmonics import Dictionary
-from ..moments import shape_gradients
 from .grid import Grid, sample
 from .imaging import Detail, Imager
 from .likelihood import Drawing, parts

@@ -4,6 +4,7 @@ import galsim
 import numpy as np
 import pytest
 
+from rca_astro.numerics.moments import shape_gradients
 from rca_astro.solver.alternation import Observations
 from rca_astro.solver.default.components import _refine
 from rca_astro.solver.default.priors import Priors
@@ -13,7 +14,6 @@ from rca_astro.solver.default.starblock import StarBlock
 from rca_astro.solver.default.starset import faint_stars
 from rca_astro.solver.default.weights import Weights
 from rca_astro.solver.harmonics import Dictionary
-from rca_astro.solver.moments import shape_gradients
 from rca_astro.solver.noise import Noise, correlation, sky_variance
 from rca_astro.solver.regression import Regression
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..numerics.arrays import centred_indices
+from .arrays import centred_indices
+from .sampling import derivative_matrix
 
 _MOMENT_STEPS = 30  # each halves the error of the adaptive width
 _MIN_WINDOW_VARIANCE = 0.2  # of the window, in samples squared: a narrower one sees a single sample
@@ -30,3 +31,13 @@ def shape_gradients(psf: np.ndarray, sigma: float) -> np.ndarray:
     for stretch in ((x * x - y * y) / variance, 2 * x * y / variance):
         gradients.append(window * stretch / np.sum(light * (1 - stretch**2 / 2)))
     return np.array(gradients)
+
+
+def moment_directions(image: np.ndarray, factor: float) -> np.ndarray:
+    """(3, ny, nx) change of `image` with its moments (xx + yy) / 2, (xx - yy) / 2 and xy.
+
+    They are in square pixels, of `factor` samples a side.
+    """
+    down, across = (derivative_matrix(n, factor) for n in image.shape)
+    xx, yy = image @ across.T @ across.T, down @ (down @ image)
+    return np.array([(xx + yy) / 2, (xx - yy) / 2, down @ image @ across.T])
