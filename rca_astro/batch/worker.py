@@ -83,6 +83,9 @@ def _fit_and_write(job: Job, options: Mapping[str, Any], spellings: Mapping[str,
     if not job.finished:
         remove_drafts(job.output)  # of an attempt that was killed
         model.write(job.output, overwrite=True)
+    if not job.catalogue_print and job.found_catalogue():
+        stale = f"{job.catalogue.name} is of an earlier model: catalogs=True (--catalogs) renews it"
+        row["message"] = " | ".join(filter(None, [row["message"], stale]))
     if job.catalogue_print:
         said = _write_catalogue(job, model, options, spellings)
         row["message"] = " | ".join(dict.fromkeys(model.meta["batch"]["warnings"] + said))

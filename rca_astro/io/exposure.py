@@ -270,7 +270,9 @@ def read_exposure(
         _balance(data, sigma, unusable, findings)
         _fill(data, bad)
         level = None  # it now differs by colour; the map stands
-    pixels = Samples(data, bad if unusable.all() else unusable)
+        pixels = Samples(data, bad)
+    if saturated is not None and saturated.any() and not unusable.all():
+        pixels = Samples(data, unusable)
     if noise and sigma is not None:
         match_to_sky(noise, sigma, pixels, findings)
     gain_is_given = gain is not None
