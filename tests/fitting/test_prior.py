@@ -63,3 +63,18 @@ def test_with_no_star_the_prior_comes_back(rng, tmp_path):
 def test_a_prior_excludes_optics():
     with pytest.raises(ValueError, match="give only one"):
         rca.RCA(prior=PRIOR, optics="webb")
+
+
+def test_a_prior_serves_stars_so_wide_that_they_are_binned(rng):
+    y, x = np.indices((41, 41)) - 20
+    xy = rng.uniform(0, 500, (5, 2))
+    dx, dy = (xy - xy.round()).T[:, :, None, None]
+
+    def moffat(x, y, width):
+        return (1 + (x**2 + 1.2 * y**2) / width**2) ** -3.5
+
+    wide = rca.Stars(rng.normal(100 * moffat(x - dx, y - dy, 10.3)), xy, 1.0)
+    field = rca.RCA(1, prior=ImagePSF(moffat(x, y, 10))).fit(wide)
+    true = moffat(x, y, 10.3) / moffat(x, y, 10.3).sum()
+    assert field.meta["solver"]["prior"]["kept"]
+    np.testing.assert_allclose(field.psf(9, 9), true, atol=0.01 * true.max())

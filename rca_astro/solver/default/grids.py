@@ -92,6 +92,7 @@ class Grids:
         images = self._rows @ fine @ self._columns.T
         if self._given.prior is not None:
             known = central(self._given.prior.components, images.shape[1:])
+            known = known * self.bin**2  # as the fit's images, which hold the light of a bin
             images = np.r_[images[:1] + known[:1], images[1:], known[1:]]
         if self.bin > 1 or self.stars is self._given:
             return images
