@@ -43,8 +43,9 @@ def show_binaries(moments: np.ndarray, variances: np.ndarray) -> bool:
     size, elongation = (
         one - np.average(one, weights=weights) for one in (sigmas[:, 0], np.hypot(*sigmas[:, 1:].T))
     )
-    products = weights * size * elongation
-    return bool(products.sum() > _MIN_DETECTION_SIGMAS * np.linalg.norm(products))
+    spreads = np.average([size**2, elongation**2], 1, weights)
+    by_chance = np.sqrt(spreads.prod()) * np.linalg.norm(weights)  # were the two independent
+    return bool(weights @ (size * elongation) > _MIN_DETECTION_SIGMAS * by_chance)
 
 
 def companion_moments(moments: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, float]:
