@@ -18,6 +18,7 @@ from .experiments import (
     coordinates,
     cost,
     dithers,
+    lensing,
     optics,
     ordinary,
     paper,
@@ -38,7 +39,7 @@ _IN_ORDER: tuple[Callable[[Bench], Result], ...] = (
     cost.frame, cost.large_stamps, cost.focal_plane,
     catalogues.catalogue, catalogues.catalogue_cost, verdicts.verdicts, dithers.dithers,
     whole_psf.wings, whole_psf.brightness, optics.optics, optics.spectra, optics.focus_steps,
-    ordinary.ordinary,
+    ordinary.ordinary, lensing.shear,
 )  # fmt: skip
 EXPERIMENTS = {experiment.__name__: experiment for experiment in _IN_ORDER}
 _QUICK_EXPERIMENTS = ("reduction", "superresolution", "field", "timing")

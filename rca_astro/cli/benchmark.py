@@ -27,7 +27,7 @@ def register(add_command: Callable[..., argparse.ArgumentParser]) -> None:
         help="experiments to run: reduction, superresolution, field, timing, telescopes, counts, "
         "oversampling, contamination, priors, coverage, colour, mosaic, frame, large_stamps, "
         "focal_plane, catalogue, catalogue_cost, verdicts, dithers, wings, brightness, optics, "
-        "spectra, focus_steps, ordinary",
+        "spectra, focus_steps, ordinary, shear",
     )
     add(
         "--method",
