@@ -74,6 +74,21 @@ def fit_batch(
     RCAWarning
         If a file failed, or its fit gave warnings.
 
+    Notes
+    -----
+    Inputs of one name, such as ``mon/x.fits`` and ``tue/x.fits``, get outputs tagged with a hash of
+    their full path, such as ``x_3fa9c2d1_psf.fits``. So does an input whose plain name is taken, by
+    another input's model or by a file that no batch wrote. An input keeps its output's name from
+    run to run, but one that has moved counts as new.
+
+    Each model records in ``meta["batch"]`` what it was made from, including the files that options
+    name, so a rerun needs no other state. The summary keeps the rows of earlier runs' other inputs.
+    A job that is killed during a write leaves a hidden draft folder until that file is next fitted.
+
+    Local workers share out the cores, and BLAS has one thread in each. On an `executor`,
+    ``OMP_NUM_THREADS``, which Dask sets to 1, limits the cores of each worker, and files that have
+    started may still finish after an interrupt.
+
     Examples
     --------
     >>> import rca_astro as rca

@@ -37,7 +37,7 @@ def fit_dithers(
 
     They share the PSF's components and their change across the detector, so each gains from the
     others' stars and sub-pixel phases. The images must be as the detector gave them: not aligned,
-    and not resampled. See :doc:`/dithers`.
+    and not resampled. See :doc:`/focal_planes`.
 
     Parameters
     ----------
@@ -58,7 +58,14 @@ def fit_dithers(
     Raises
     ------
     ValueError
-        If the images differ in shape or pixel scale, or a file is given twice.
+        If the images differ in shape or pixel scale, a header records a resampling, or a file is
+        given twice.
+
+    Warns
+    -----
+    RCAWarning
+        If the headers name different filters or detectors, or an exposure has no usable star. That
+        one gets the others' mean PSF.
 
     Examples
     --------

@@ -63,7 +63,8 @@ class RCAPSF(Fittable2DModel):
     Notes
     -----
     The value is flux per detector pixel, with the pixel response included. Without `wings`, it is 0
-    outside the bounding box. Copies share the field's arrays.
+    outside the bounding box. The model has analytic derivatives, and can be pickled. Copies share
+    the field's arrays, so memory does not grow with the number of sources.
 
     Each coordinate of the field is a fixed parameter of the model. photutils does not read fixed
     parameters from ``init_params``: give that table as `sources` too.

@@ -172,7 +172,9 @@ class PSFField:
     def with_wcs(self, wcs: WCS | None) -> PSFField:
         """A field like this one, with another WCS or with none.
 
-        Use it for a fit to stamps, or when a better astrometric solution arrives.
+        Use it for a fit to stamps or a model file of version 1, which have none, or when a better
+        astrometric solution arrives. A WCS that FITS cannot hold, such as a gwcs, is kept as a SIP
+        polynomial of degree 6, and the log says so if that errs by over 0.05 pixels.
 
         Examples
         --------
@@ -310,7 +312,8 @@ class PSFField:
         Parameters
         ----------
         x, y : float or array-like, or one SkyCoord
-            Positions in 0-based pixels, which broadcast together; or on the sky.
+            Positions in 0-based pixels, which broadcast together; or on the sky, where one off the
+            image gets a warning.
         flux : float or array-like, optional
             The source's flux within the PSF image, in the image's unit. It matters only where the
             fit found that the PSF changes with brightness; by default the source is faint.
@@ -391,7 +394,16 @@ class PSFField:
         Warns
         -----
         RCAWarning
-            If the pixel cannot be divided out safely.
+            If the pixel cannot be divided out safely: over 5% of the PSF, in rms, lies in the top
+            fifth of the frequencies that can be restored.
+
+        Notes
+        -----
+        The middle of an even side lies between samples.
+
+        The pixel is taken for a uniform square; charge diffusion and the like stay in the PSF. Its
+        response vanishes at one cycle a pixel, so ``pixel=False`` restores detail in full up to 0.8
+        cycles, and not at all beyond 0.95.
 
         Examples
         --------
@@ -662,13 +674,15 @@ class PSFField:
         Parameters
         ----------
         x, y, **coordinates : float
-            As for `psf`: 0-based, unlike GalSim's own positions.
+            As for `psf`: 0-based, unlike GalSim's own positions. ``flux`` and ``sed`` choose the
+            PSF, and the profile still has unit flux.
         wcs : galsim.BaseWCS or astropy.wcs.WCS, optional
-            Gives the profile in world coordinates; without it, it is in pixels.
+            Gives the profile in local world coordinates; without it, it is in pixels.
         gsparams : galsim.GSParams, optional
             Passed on to the profile.
         wings : bool, optional
-            Add the light beyond the PSF image; unit flux is then the total.
+            Add the light beyond the PSF image; unit flux is then the total. The halo ends where
+            0.2% of the light is left, or at 256 pixels.
         chromatic : bool, optional
             Give a ``galsim.ChromaticObject``, if the field depends on the spectrum.
 
@@ -698,7 +712,7 @@ class PSFField:
         x, y, **coordinates : float
             As for `psf`.
         oversampling : int, optional
-            Of the result; see :doc:`/photutils` for the default.
+            Of the result; by default the field's own. See :doc:`/photutils`.
 
         Examples
         --------
@@ -721,7 +735,8 @@ class PSFField:
         shape : (int, int), optional
             (ny, nx) of the image that the grid covers; by default, of the one that was fitted.
         **options
-            See :doc:`/photutils`.
+            ``grid``, the (ny, nx) count of positions, by default (9, 9); and ``oversampling`` and
+            coordinates, as for `to_image_psf`.
 
         Examples
         --------
@@ -752,7 +767,14 @@ class PSFField:
         overwrite : bool
             Whether an existing file may be replaced.
         **options
-            ``sed``, and those of the other formats; see :doc:`/exports`.
+            For the formats of :doc:`/exports`: ``sed``, coordinates such as ``colour=0.8``, and
+
+            - psfex: ``degree``, for which Source Extractor's limit is 40;
+            - stdpsf: ``grid``, by default (9, 9);
+            - cube: ``x``, ``y`` and ``oversampling``;
+            - image: ``x``, ``y``, and `draw`'s ``size``, ``oversampling``, ``pixel`` and ``wings``.
+              The header has ``PSF_X`` and ``PSF_Y``, and with a WCS ``PSF_RA``, ``PSF_DEC`` and
+              ``PIXSCALE``.
 
         Examples
         --------

@@ -66,6 +66,17 @@ def artificial_stars(
     -------
     ArtificialStars
 
+    Notes
+    -----
+    The stars have the model's change with brightness, and saturate as the image does. They get
+    photon noise if a gain is known or inferred.
+
+    They lie on a shaken grid, ten FWHM apart, in as many rounds as that takes. Each round costs one
+    `measure`. No star is centred on a masked pixel, so the completeness is that of the usable area.
+
+    A star is found if a row lies within half a FWHM (at least a pixel) and 0.75 magnitudes of it.
+    Flagged rows count: ``stars["flags"]`` lets you apply your own cuts.
+
     Examples
     --------
     >>> import rca_astro as rca

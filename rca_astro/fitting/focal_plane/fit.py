@@ -95,6 +95,22 @@ def fit_focal_plane(
     RCAWarning
         If a detector has no usable star, or a verdict is poor.
 
+    Notes
+    -----
+    A detector's name is its EXTNAME without the role (``1-1.E`` for ``1-1.E.SCI``). Where those
+    repeat, it is its ``CCDNAME`` or ``DETECTOR`` card, then ``SCI,2``, then the HDU's index.
+
+    ``meta["layout"]`` has each detector's ``matrix`` and ``shift``, with
+    ``plane = matrix @ pixel + shift``. Shifts are whole pixels, which keeps the stars' sub-pixel
+    phases. A turned detector's stamps are turned for the fit, and its PSF is turned back.
+    Independent fits need no layout, and ``meta["failed"]`` says why any detector was left out.
+
+    With few stars, galaxies can pass for the stellar locus. So on a detector with under half the
+    usual number, a source must also have a size that the other detectors' stars have.
+
+    Only the stamps that are fitted or judged are kept. Rejected candidates stay in each
+    ``field.stars`` with their flags, but have NaN for ``flux`` and ``chi2``.
+
     Examples
     --------
     >>> import rca_astro as rca
