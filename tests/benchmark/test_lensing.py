@@ -1,4 +1,4 @@
-"""The benchmark's shear bias, against the first-order formula of Paulin-Henriksson et al. (2008)."""
+"""The shear bias, against the first-order formula of Paulin-Henriksson et al. (2008)."""
 
 import galsim
 import numpy as np
