@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...numerics.parallel import blocks
-from .pattern import Pattern, is_even, midmean, spread
+from .pattern import Pattern, is_even, midmean, quantiles, spread
 
 _BLOCK = 16  # rows that are summed before edges are sought
 _MIN_LENGTH = 64  # pixels: a shorter edge may be a source's
@@ -18,6 +18,7 @@ _MIN_OFFSET = 0.25  # of a pixel's noise: less makes no source, and moves no flu
 _FLANK = 5  # columns on either side that give the sky; edges nearer than this are fitted together
 _MAX_WIDTH = 24  # columns: a wider group of edges is left to the search for stripes
 _MIN_SHARPNESS = 0.5  # of the depth of a group of columns: its highest edge has at least that
+_MAX_SKEW = 3.0  # the scatter above a median over that below: stars in a line give more
 _MAX_DEFICIT = 3.0  # of a pixel's noise: a darker column has lost its stars' light too
 _NOISE_RANGE = 0.6, 2.0  # a column's scatter over its neighbours': beyond, it is stuck or erratic
 
@@ -134,7 +135,9 @@ def _offsets(values: np.ndarray, blank: np.ndarray, noise: float) -> np.ndarray:
         error = max(1.1 * scatter / np.sqrt(len(some)), spread(pieces) / np.sqrt(8))
         if abs(level) > max(_MIN_SIGMAS * error, _MIN_OFFSET * noise):
             matched = blank * min(spread(some) / scatter, 2)
-            result[run] = level * is_even(some, matched, error)
+            low, middle, high = quantiles(some * np.sign(level), (0.15, 0.5, 0.85))
+            is_offset = high - middle < _MAX_SKEW * (middle - low) + 2 * noise
+            result[run] = level * (is_offset and is_even(some, matched, error))
     return result
 
 
