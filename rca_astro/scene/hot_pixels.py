@@ -10,6 +10,7 @@ from .patterns.pattern import quantiles
 from .planes import pixelwise
 
 _MIN_SIGMAS, _MIN_JOINED_SIGMAS = 5.0, 2.5  # of a single pixel, and of one that adjoins a defect
+_MAX_FITTING_SIGMAS = 2.0  # a masked pixel that the fit meets so well was no defect
 _DARK_SHARE, _DARK_SIGMAS = 0.3, 3.5  # of a star's light beside such a pixel; and how surely less
 _STEPS = np.array([[1, 0], [0, 1], [1, 1], [1, -1]])  # to a pixel's neighbour; and as far back
 #: The means of a pixel's opposite neighbours, and of its nearest four
@@ -32,12 +33,20 @@ def hot_pixels(patch: Patch, residual: np.ndarray, weight: np.ndarray) -> np.nda
     return np.r_[found, _edges(patch, found)]
 
 
-def mask_edges(patch: Patch) -> bool:
-    """Mask what a better fit shows of the tracks that are known. Says whether there was any."""
-    at = _edges(patch, np.empty(0, int))
-    patch.flaws.bits.ravel()[at] |= np.uint8(PixelFlag.SHARP)
-    patch.good.flat[at] = False
-    return bool(len(at))
+def revise_mask(patch: Patch) -> bool:
+    """Free the sharp pixels that a better fit explains, and mask more of the tracks' edges.
+
+    Says whether anything has changed.
+    """
+    bits = patch.flaws.bits.ravel()
+    known = np.flatnonzero(bits == PixelFlag.SHARP)
+    patch.good.flat[known] = True  # so that they have a precision
+    fitting = abs(patch.residual_at(known)) * np.sqrt(patch.precision(known)) < _MAX_FITTING_SIGMAS
+    patch.good.flat[known], bits[known[fitting]] = fitting, 0
+    edges = _edges(patch, np.empty(0, int))
+    patch.good.flat[edges] = False
+    bits[edges] |= np.uint8(PixelFlag.SHARP)
+    return bool(len(edges) or fitting.any())
 
 
 def _edges(patch: Patch, found: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from ..conventions import FWHM_PER_SIGMA
 from .detection import MatchedFilter, close_pairs, distance_to, saturated_stars
 from .flaws import PixelFlag
-from .hot_pixels import hot_pixels, mask_edges
+from .hot_pixels import hot_pixels, revise_mask
 from .patch import Patch
 from .planes import values_at
 from .residuals import noise_sample, study_sky
@@ -98,7 +98,7 @@ class Search:
         patch.unexplained = self._score()[0] > _UNEXPLAINED_SIGMAS
         for _ in range(3):
             patch.fit(FINE, 4, 10)
-            if not self._prune() + mask_edges(patch):
+            if not self._prune() + revise_mask(patch):
                 break
         patch.settle(FINE, 30)
 
