@@ -135,7 +135,7 @@ def _offsets(values: np.ndarray, blank: np.ndarray, noise: float) -> np.ndarray:
         error = max(1.1 * scatter / np.sqrt(len(some)), spread(pieces) / np.sqrt(8))
         if abs(level) > max(_MIN_SIGMAS * error, _MIN_OFFSET * noise):
             matched = blank * min(spread(some) / scatter, 2)
-            low, middle, high = quantiles(some * np.sign(level), (0.15, 0.5, 0.85))
+            low, middle, high = quantiles(some, (0.15, 0.5, 0.85))
             is_offset = high - middle < _MAX_SKEW * (middle - low) + 2 * noise
             result[run] = level * (is_offset and is_even(some, matched, error))
     return result
