@@ -20,7 +20,7 @@ from ..results import Result
 from ..trials import QUICK, Bench, Row
 
 OUTCOMES = "right", "right, with an alarm", "wrong and said", "wrong in silence"
-_FRAMES, _QUICK_FRAMES = 40, 2
+_FRAMES, _QUICK_FRAMES = 50, 2
 _FIRST_SEED = 1000  # lower seeds are for development
 _SIDE = 300  # pixels
 _CHANCE = 0.2  # of each flaw
