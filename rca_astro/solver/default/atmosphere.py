@@ -19,6 +19,7 @@ _MIN_STARS = 60  # fewer cannot show a spectrum
 #: Parameters that the data determine in the fine graphs, and in the scatter that those cannot
 #: follow. Turbulence fills both; with fewer, the spectrum is not worth its time.
 _MIN_FINE_FREEDOM, _MIN_SCATTER_FREEDOM = 4.0, 12.0
+_MIN_SCATTER = 1e-3  # of a weight's variance: very bright stars show less even in a smooth field
 _MAX_COMPONENTS = 6  # turbulence changes the size, the ellipticity and little else
 _MIN_NEW_SHARE = 0.1  # of a change in the moments that the components must lack, for it to be added
 
@@ -122,7 +123,9 @@ def is_turbulent(weights: Weights) -> bool:
     fine = np.r_[weights.dictionary.kinds()[1], False][weights.dictionary.graph_of]
     strongest = weights.regressions[:_MAX_COMPONENTS]
     resolved = max(one.freedom[fine].sum() for one in strongest)
-    unresolved = max(one.scatter * one.precision.sum() for one in strongest)
+    unresolved = max(
+        one.scatter * one.precision.sum() * (one.scatter > _MIN_SCATTER) for one in strongest
+    )
     if resolved < _MIN_FINE_FREEDOM or unresolved < _MIN_SCATTER_FREEDOM:
         return False
     return learn_spectrum(weights.dictionary, *_strongest(weights)).gain > 0
