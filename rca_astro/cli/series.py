@@ -56,13 +56,15 @@ def run(args: argparse.Namespace) -> None:
     from ..io.outputs import check_outputs
     from ..series.result import output_paths
     from ..series.run import measure_series
-    from ..series.store import remove_steps
+    from ..series.store import remove_if_empty, remove_steps
 
     reading, outputs = fit_options(args), output_paths(args.output)
     inputs = [*args.files, args.reference, *reading.values()]
     check_outputs([*outputs, args.report], inputs, args.overwrite)
     folder = (args.directory or Path(f"{args.output}.work")).expanduser()
     with ExitStack() as stack:
+        if not folder.exists():
+            stack.callback(remove_if_empty, folder)  # as it is after input that was refused
         series = measure_series(
             args.files, bands=args.bands, reference=args.reference,
             reference_mag=_columns(args.reference_mag), directory=folder, workers=args.workers,

@@ -61,11 +61,12 @@ class Sources:
     def joined(self, other: Sources) -> Sources:
         """With those of the `other` sources that are new."""
         rows = self.nearest(other)
-        new = rows < 0
+        new, clean = rows < 0, self.clean.copy()
+        clean[rows[~new & other.clean]] = True  # a star may be bright enough in one band only
         return Sources(
             np.r_[self.xy, other.xy[new]],
             np.r_[self.flux, other.flux[new] / self.scale_of(other.flux, rows)],
-            np.r_[self.snr, other.snr[new]], np.r_[self.clean, other.clean[new]],
+            np.r_[self.snr, other.snr[new]], np.r_[clean, other.clean[new]],
             np.r_[self.listed, other.listed[new]], self.fwhm,
         )  # fmt: skip
 

@@ -53,5 +53,10 @@ def remove_steps(folder: Path) -> None:
     for path in folder.iterdir():
         if re.fullmatch(r"[a-z]+_[0-9a-f]{16}_\w+\.(npz|fits)", path.name):
             path.unlink()
+    remove_if_empty(folder)
+
+
+def remove_if_empty(folder: Path) -> None:
+    """Delete a folder that holds nothing."""
     with suppress(OSError):
         folder.rmdir()

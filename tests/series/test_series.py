@@ -112,6 +112,11 @@ def test_bad_input_is_refused_with_its_cause(paths, options, message):
         rca.measure_series(paths, **options)
 
 
+def test_a_refused_command_leaves_nothing(tmp_path):
+    assert main(["series", str(tmp_path / "none.fits"), "-o", str(tmp_path / "out.fits")]) == 1
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.slow
 def test_bands_are_calibrated_by_a_reference_after_an_interrupt(
     make_sky, tmp_path, monkeypatch, caplog
