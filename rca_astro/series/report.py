@@ -41,6 +41,9 @@ def _cell(value: object) -> object:
 
 def _curves(stars: Table, points: Table) -> Figure:
     figure = canvas(Figure(), 5.5)
+    # Pieces of a saturated star vary most of all, and have flags.
+    clean = np.bincount(points["id"], np.where(points["flags"] == 0, 1, -1), len(stars) + 1)[1:] > 0
+    stars = stars[clean] if clean.any() else stars
     stars = stars[np.isfinite(stars["rms"]) & (stars["n_points"] >= stars["n_points"].max() / 2)]
     stars = stars[np.argsort(-stars["chi2"].data)[:_CURVES]]
     timed = np.isfinite(points["mjd_mid"]).all()
