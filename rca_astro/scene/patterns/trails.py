@@ -18,7 +18,7 @@ _PIECE = 24  # pixels along a trail, whose median shows no star
 _WIDTHS = 0.6, 0.9, 1.4, 2.1, 3.2, 4.8  # sigmas in pixels that are tried
 _FLANK, _SKY = 3.5, (6.0, 9.0)  # in sigmas from the ridge: what it is held against, and its sky
 _MIN_LENGTH, _MIN_ASPECT = 60, 40  # in pixels, and in sigmas: no galaxy is so thin
-_MIN_SIGMAS = 6.0  # of a trail's median height, from the scatter of its pieces
+_MIN_SIGMAS = 5.0  # of a trail's median height, from the scatter of its pieces
 #: Its brightest fifth over its faintest, if it ends in the image and if not: a spike fades more
 _MAX_FADING = 2.5, 6.0
 _MAX_HEIGHT = 30.0  # in sigmas of a pixel: a brighter ridge is not known well enough to subtract
@@ -187,8 +187,9 @@ def _is_trail(whole: _Band, run: slice, sigmas: float) -> bool:
     if len(band.x) < max(_MIN_LENGTH, _MIN_ASPECT * band.width):
         return False
     on, *sides = heights = band.heights()
+    is_clear = np.isfinite(_ridge(band)[0])
     for side in sides:
-        pieces = _pieces(on - side, length)
+        pieces = _pieces(np.where(is_clear, on - side, np.nan), length)
         # A trail that flickers scatters more than its sides do, and is no less sure for that.
         scatter = min(spread(pieces), 2 * spread(_pieces(sides[0] - sides[1], length)))
         error = 1.1 * scatter / np.sqrt(max(np.isfinite(pieces).sum(), 1))
