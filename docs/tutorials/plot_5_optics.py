@@ -11,7 +11,7 @@ PSF of any spectrum, and a more accurate one.
 # Stars of many colours
 # ---------------------
 # The simulator's spectra are power laws across the band. For real stars you would give GalSim SEDs,
-# or :doc:`a colour from a catalogue </telescopes>`.
+# or :ref:`a colour from a catalogue <spectra>`.
 
 import matplotlib.pyplot as plt
 import numpy as np

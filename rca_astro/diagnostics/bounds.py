@@ -1,4 +1,10 @@
-"""How far the model's size, shape and total fluxes can be from the truth."""
+"""How far the model's size, shape and total fluxes can be from the truth.
+
+Size and shape start from a quadratic through the stars' residuals, and its error. To that are
+added: far from any star, as much change as the model shows elsewhere; with few stars or in a crowd,
+their scatter; beside a seam, the whole step; and part of any change with brightness. The bound on
+flux holds the error of the wings, the companions, and any difference from the apertures.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,14 @@
 Real stars scatter about any PSF model, so chi-square can neither acquit nor convict one. What
 convicts is an error that the stars of a group share: those of one region, brightness, sub-pixel
 phase or colour. Noise and star-to-star scatter average out of it.
+
+Regions run from halves of the field down to 5 x 5. For the size, a search adds the worst strip at
+any of 12 angles, the worst box, and the line across which the residuals step most: a seam that the
+model has smoothed over. With few stars the limit in sigmas is Student's, on a focal plane it grows
+so that all detectors together have one image's chance of a false alarm, and for what the search
+finds it is about five. The faintest stars may be too large by one star's error more, because
+selection cannot tell such blends from stars. The pattern comes from products of different stars'
+residuals, so noise does not bias it.
 """
 
 from __future__ import annotations

@@ -278,6 +278,43 @@ def validate(field: PSFField, stars: Stars, fitter: Fitter) -> PSFField:
     `~rca_astro.RCAWarning`
         If the verdict is ``"poor"``.
 
+    Notes
+    -----
+    ``meta["validation"]`` always has ``verdict``, ``summary``, ``n_held_out``, and three lists of
+    the summary's parts: ``problems``, ``doubts`` and ``remarks``. Unless the fit is untested it
+    also has these. Residuals are star minus model.
+
+    ================================  ===========================================================
+    Key                               Value
+    ================================  ===========================================================
+    ``size_bound``, ``flux_bound``    The fractions to within which size and total flux are right
+    ``shape_bound``                   Likewise, the length of the error in (e1, e2)
+    ``dflux``, ``dflux_error``        The mean of aperture / PSF flux - 1, if apertures fit
+    ``dsize``, ``de1``, ``de2``       The mean residuals, each with its ``_error`` and
+                                      star-to-star ``_scatter``
+    ``chi2``, ``misfit``              The median chi-square, and the residual beyond noise
+    ``outlier_fraction``              The share of its stars that the fit rejected
+    ``uncovered``, ``uncovered_box``  The largest part with no star: its share of the frame, and
+                                      ``[x0, x1, y0, y1]``; or 0 and None
+    ``n_refits``                      How many held-out models were made
+    ================================  ===========================================================
+
+    ==================  =========================================================================
+    ``field.tables``    Contents
+    ==================  =========================================================================
+    ``"validation"``    One row a held-out star: its ``row`` in ``field.stars``, ``x``, ``y``,
+                        ``flux``, ``snr``, ``chi2``, the core's relative ``residual`` and
+                        ``noise``, and ``dsize``, ``de1``, ``de2`` with their errors
+    ``"checks"``        For each quantity and kind of group, the group nearest to failing
+    ``"apertures"``     ``row``, ``x``, ``y``, total ``flux``, ``dflux`` and ``dflux_error``
+    ``"gallery"``       Stamps of up to ten held-out stars, with their models and noise
+    ``"stack"``         The mean residual and the mean model
+    ``"rejected"``      Only if sources share a size that is not the model's: their ``row``,
+                        ``x``, ``y``, ``flux`` and ``dsize``
+    ``"uncovered"``     Only if part of the frame is far from any star: ``cells``, a coarse map
+                        of the frame that is True there
+    ==================  =========================================================================
+
     Examples
     --------
     >>> import rca_astro as rca

@@ -112,7 +112,7 @@ def fit_image(
         As for `RCA`. If no star is usable it is returned, with a warning.
     seds : (wavelengths, photons) or str, optional
         A spectrum for each of the listed ``positions``, as for `Stars`; or the list's column for
-        black bodies, as ``"temperature=teff"`` or ``"bp-rp=bp_rp"``. See :doc:`/telescopes`.
+        black bodies, as ``"temperature=teff"`` or ``"bp-rp=bp_rp"``. See :ref:`spectra`.
     band : (float, float), optional
         The filter's ends in nm, for black bodies. By default the band of `optics`.
     **options

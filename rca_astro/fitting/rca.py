@@ -57,6 +57,8 @@ class RCA:
     optics : Optics, str or path, optional
         A telescope near its diffraction limit, a preset's name or a file of optics. Its
         aberrations are then fitted too, and kept if held-out stars gain. See :doc:`/optics`.
+        ``meta["solver"]["optics"]`` has ``kept``, ``residual_kept``, ``chi2_gain`` with its
+        error, and each model's ``held_out_chi2`` and ``held_out_residual``.
     prior : PSFField, or anything that `read_psf` takes, optional
         A PSF that is nearly right, such as a library's or the last exposure's. Only the departure
         from it is fitted, unless held-out stars do better without it. See :doc:`/priors`.

@@ -54,7 +54,11 @@ def write_optics(optics: Optics, path: str | os.PathLike[str], overwrite: bool =
 
 
 def read_optics(path: str | os.PathLike[str]) -> Optics:
-    """Read a file of optics; :doc:`/optics` has its layout.
+    """Read a file of optics.
+
+    It is FITS. The pupil, if there is one, is the primary image, whose header has ``DIAMETER`` and
+    ``PIXSCALE`` and may have ``OBSCURAT``, ``NSTRUTS``, ``STRUTWID``, ``STRUTANG``, ``ROTATION``,
+    ``IPC`` and a name, ``OPTICS``. The table ``BAND`` has ``WAVELENGTH`` and may have ``WEIGHT``.
 
     Parameters
     ----------

@@ -220,7 +220,7 @@ class PSFField:
         return other
 
     def for_sed(self, sed: SEDLike | None) -> PSFField:
-        """The field that sources of one spectrum see. See :doc:`/spectra`.
+        """The field that sources of one spectrum see. See :ref:`spectra`.
 
         Parameters
         ----------

@@ -34,7 +34,8 @@ class Optics:
     """A telescope near its diffraction limit, for ``RCA(optics=...)``.
 
     Plain numbers are metres, arcseconds, nanometres and degrees; Quantities work too. The fit
-    refines the scale, the rotation and `ipc`, and finds the aberrations and the detector's blur.
+    refines the scale (by up to 15%), the rotation and `ipc`, and finds the aberrations and the
+    detector's blur.
 
     Parameters
     ----------
@@ -240,7 +241,7 @@ class Optics:
 
     @classmethod
     def preset(cls, name: str) -> Optics:
-        """A known telescope, from its published geometry; see :doc:`/telescopes` for the names.
+        """A known telescope, from its published geometry; see :ref:`presets` for the names.
 
         Examples
         --------

@@ -68,7 +68,7 @@ TELESCOPES = ("euclid", "euclid-vis", "roman", *_OBSERVATORIES)
 
 
 def preset_arguments(name: str) -> dict[str, Any]:
-    """`Optics`' arguments for a telescope, camera and filter; see docs/telescopes.rst."""
+    """`Optics`' arguments for a telescope, camera and filter; see docs/optics.rst."""
     telescope, *details = name.lower().split("/")
     if telescope in ("euclid", "euclid-vis") and not details:
         band = np.linspace(550, 900, 15)

@@ -1,4 +1,9 @@
-"""What the stars' sub-pixel phases leave undetermined of an undersampled PSF."""
+"""What the stars' sub-pixel phases leave undetermined of an undersampled PSF.
+
+That is the mixes of aliased frequencies that cancel in every star. If the PSF varies, only
+differences between neighbouring stars count, since a phase that changes with the place cannot be
+told from a PSF that does.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,11 @@
-"""Seams of a mosaic: straight lines across which the stars show a step in the PSF."""
+"""Seams of a mosaic: straight lines across which the stars show a step in the PSF.
+
+Lines are tried in the weights of the three strongest components. A region is split where the step
+adds 6.5 ln n to twice the log of the evidence, for n stars. So a seam may end on another, and the
+earlier ones are then placed again. Among fewer than 200 stars, seams are also tried in place of the
+fine graphs, which could mimic them. Among more, a step is refused if a continuous ramp would gain
+over half as much: that is a PSF which worsens steeply towards an edge.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Stars' spectra from a temperature or a colour, taking each star for a black body."""
+"""Stars' spectra from a temperature or a colour, taking each star for a black body.
+
+For a colour, it is the black body that differs from one of 5772 K, at the two bands' pivot
+wavelengths, as much as the star differs from the Sun. The band's weights are taken for the photons
+detected from a star like the Sun.
+"""
 
 from __future__ import annotations
 

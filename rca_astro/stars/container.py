@@ -47,7 +47,7 @@ class Stars:
     seds : tuple, optional
         Each star's spectrum: ``(wavelengths, photons)``, in nm and with the (n_stars,
         n_wavelengths) photons detected at each, or ``(list of galsim.SED, galsim.Bandpass)``. One
-        spectrum may stand for all. See :doc:`/spectra`.
+        spectrum may stand for all. See :ref:`spectra`.
     flags : (n_stars,) array of int, optional
         `StarFlag` bits. Flagged stars are measured, but do not shape the PSF.
     columns : dict, optional

@@ -1,4 +1,9 @@
-"""The free-form fit, the optics, or both together: held-out stars decide."""
+"""The free-form fit, the optics, or both together: held-out stars decide.
+
+Each model predicts stars that were left out of it, a fifth at a time, until the outcome is clear.
+The components are kept, and then the optics, only if they lead by half a standard error of the
+chi-square.
+"""
 
 from __future__ import annotations
 

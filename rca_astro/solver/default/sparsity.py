@@ -3,6 +3,9 @@
 Iterated reweighting by the evidence (sparse Bayesian learning) drives the variance of wavelets
 that hold only noise towards zero, and leaves strong ones unbiased. Variances are pooled through
 a log-linear model, so that a faint wing is judged together with its like.
+
+They start from a pattern typical of simulated optics and seeing, in units of the stars' width.
+Components lend each other their radial profiles, since all mix the same aberrations.
 """
 
 from __future__ import annotations

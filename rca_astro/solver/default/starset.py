@@ -1,4 +1,12 @@
-"""All the stars of a fit: sums over their blocks, and the noise model that they share."""
+"""All the stars of a fit: sums over their blocks, and the noise model that they share.
+
+Correlated noise is measured by summing the residuals in 3 x 3 patches, in a Gaussian as wide as the
+stars, and in one twice as wide. The variance of those sums, over what independent pixels would
+give, multiplies the noise: the first two for every photon, and the last for the sky alone.
+
+The skies' prior is as wide as the part of their spread that does not follow the flux. Faint stars
+use only their cores, out to two widths, while together they say little about the wings.
+"""
 
 from __future__ import annotations
 

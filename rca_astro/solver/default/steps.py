@@ -1,4 +1,15 @@
-"""The steps of the default RCA."""
+"""The steps of the default RCA.
+
+A component whose smooth variation explains a chi-square under 5 is dropped, and the rest are
+turned to principal components. The fit stops when a round changes the model by `tol` of its own
+statistical variance, or by up to twice that once the rank is settled and the changes shrink more
+than fourfold a round. With 1,200 stars or more, up to five rounds on a sample come first, which
+`max_iter` does not count.
+
+To leave stars out, they are given no weight and the finished fit takes one more round; three, if
+they held over 40% of the information. The noise model, the companions, the spectrum, the places of
+seams and the outskirts are kept.
+"""
 
 from __future__ import annotations
 
