@@ -40,8 +40,8 @@ TRIAL = RCA(n_components=6, max_iter=3, tol=1.0)
 #: Pixels, and the fewest and most stars: they give a PSF far better than any one star's.
 _TRIAL_PIXELS, _TRIAL_STARS = 100_000, (60, 250)
 _TRIAL_CELLS = 8  # a side: the trial's stars are the brightest of each part of the frame
-_MAX_PASSES = 4
-_CROWDED_SHARE = 0.1  # of a bright star's light in neighbours: the first trial PSF then holds some
+_MAX_PASSES, _SEARCH_ROUNDS = 4, 3  # each pass goes on with the search where the last left it
+_CROWDED_SHARE = 0.25  # of a bright star's light in neighbours: the first trial PSF then holds some
 _WINGS_TOLERANCE = 0.005  # of the total flux: if the sky holds less of the wings, it is settled
 _SKY_UPTAKE = 1.2  # stamps between the knots of a sky that takes up all of a change in the wings
 _GUESS_BETA, _GUESS_WIDTH = 3.0, 0.9  # a Moffat profile; its FWHM over that from the moments
@@ -112,23 +112,25 @@ def _alternate(
         scene.use_psf(trial.replace(wings=used))
         if not turn:
             scene.forget_sources()
-        scene.search()
+        scene.search(max_rounds=_SEARCH_ROUNDS)
         before = np.count_nonzero(usable(candidates.table["flags"]))
         reselect(candidates, trial)
         candidates.drop_failed_additions()
         stars = usable(candidates.table["flags"])
         surroundings = Surroundings.of(scene, candidates.xy[stars])
-        change = _total(fit_wings(trial, surroundings)) / _total(used) - 1
+        (total, error), earlier = _total(fit_wings(trial, surroundings)), _total(used)[0]
+        tolerance = max(_WINGS_TOLERANCE, error) * (1 + turn)
         # A sky takes up more of the wings that the model lacks, the looser it is.
         taken_up = min(_SKY_UPTAKE * candidates.stamp_size / scene.knot_spacing, 1) ** 2
         is_crowded = neighbours > _CROWDED_SHARE * 4**turn or stars.sum() > 2 * before
-        if abs(change) * taken_up < _WINGS_TOLERANCE and not is_crowded:
+        if abs(total - earlier) * taken_up < tolerance and not is_crowded:
             break
     return solution, surroundings
 
 
-def _total(wings: Wings) -> float:
-    return float(np.median(wings.total_grid[..., 0]))
+def _total(wings: Wings) -> np.ndarray:
+    """A typical star's total flux over that in the PSF image, and its error."""
+    return np.median(wings.total_grid, (0, 1))
 
 
 def star_shape(candidates: Candidates) -> tuple[float, float, float]:

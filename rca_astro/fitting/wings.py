@@ -15,6 +15,7 @@ from ..model.wings.falloff import Falloff
 from ..model.wings.rings import Core, Rings
 from ..scene.flaws import PixelFlag
 from ..scene.planes import cut
+from ..scene.profiles import SIDE
 from ..scene.scene import Scene
 from .ring_means import ring_means
 from .spikes import find_spikes
@@ -42,7 +43,8 @@ class Surroundings:
         distance, rows = KDTree(xy).query(stars)
         rows = np.unique(rows[distance < _SAME_SOURCE * scene.settings.fwhm])
         # The scene lists its sources from the brightest down.
-        rows = rows[~saturated[rows] & (flux[rows] > 0)][:_MAX_STARS]
+        is_point = scene.found["profiles"][rows, SIDE] == 0
+        rows = rows[~saturated[rows] & (flux[rows] > 0) & is_point][:_MAX_STARS]
         if not len(rows):
             return None
         rows = np.r_[np.flatnonzero(saturated)[:_MAX_SATURATED], rows]

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..conventions import FWHM_PER_SIGMA
 from ..scene.flaws import PixelFlag
 from ..scene.noise import variance
 from ..scene.patch import Patch
-from ..scene.planes import Plane, middle, nearest_pixel, pick
+from ..scene.planes import Plane, middle, nearest_pixel, pick, values_at
+from ..scene.profiles import E1, LOG_RADIUS
 from ..scene.scene import Columns
 from ..scene.shapes import Shapes, shapes
 from .flags import SourceFlag
@@ -50,7 +52,7 @@ def describe(patch: Patch) -> Columns:
         "x_err": errors[:, 1],
         "y_err": errors[:, 2],
         "flux_err": np.linalg.norm([chance, of_core, of_wings], axis=0),
-        "snr": sources.flux / chance,
+        "snr": patch.significance(chance),
         "faint_flux_err": _faint_flux_error(patch),
         "saturated": saturated,
         "sky": patch.at(patch.sky_level).astype(float),
@@ -58,7 +60,45 @@ def describe(patch: Patch) -> Columns:
         "roundness": abs(found.stretch),
     }
     rows["flags"] = _flags(patch, rows, found)
-    return rows
+    wide = _galaxy_rows(patch)
+    blank = np.full(len(patch.galaxies), np.nan)
+    return {name: np.r_[values, wide.get(name, blank)] for name, values in rows.items()}
+
+
+def _galaxy_rows(patch: Patch) -> Columns:
+    """The same for the galaxies, as far as it applies to them. They are judged by their cores."""
+    galaxies, settings, noise = patch.galaxies, patch.settings, patch.noise
+    xy, flux, (relative, x_err, y_err) = galaxies.points[:, :2], galaxies.flux, galaxies.errors.T
+    index = patch.light.index(nearest_pixel(xy), settings.box)
+    good, residual, light = (
+        patch.good.flat[index],
+        patch.residual_at(index),
+        patch.light.flat[index],
+    )
+    pixels = good.sum((1, 2))
+    expected = variance(pick(noise.sky_variance, index), light, noise.photons(index), 0)
+    chi2 = np.sum(residual**2 * good / expected, (1, 2)) / np.maximum(pixels - 3, 1)
+    # A disc's second moment along one axis is about the square of its half-light radius.
+    size = (np.exp(galaxies.profiles[:, LOG_RADIUS]) * FWHM_PER_SIGMA / settings.fwhm) ** 2
+    own = np.sum(patch.extended.flat[index] * good, (1, 2)) / np.sum(light * good + 1e-30, (1, 2))
+    return {
+        "qfit": np.sum(abs(residual) * good, (1, 2)) / flux,
+        "reduced_chi2": chi2,
+        "floored_chi2": chi2,
+        "neighbour_share": (1 - own).clip(0, 1),
+        "n_pixels_fit": pixels,
+        "x_err": x_err,
+        "y_err": y_err,
+        "flux_err": relative * flux,
+        "snr": galaxies.snr,
+        "faint_flux_err": np.sqrt(values_at(patch.flux_variance, xy) / patch.sky.response)
+        / np.linalg.norm(patch.painter.centred(xy, settings.box), axis=(1, 2)),
+        "saturated": patch.saturated.flat[index].any((1, 2)),
+        "sky": values_at(patch.sky_level, xy).astype(float),
+        "sharpness": -size,
+        "roundness": size * np.hypot(*galaxies.profiles[:, E1 : E1 + 2].T),
+        "flags": int(SourceFlag.EXTENDED) + int(SourceFlag.PARTIAL) * (pixels < settings.box**2),
+    }
 
 
 def error_doubts(rows: Columns, name: str) -> list[str]:

@@ -28,6 +28,7 @@ from ..messages import get_logger, quiet
 from ..model.field import PSFField
 from ..model.source_list import choose_coordinates
 from ..numerics.parallel import one_blas_thread
+from ..scene.detection import close_pairs
 from ..scene.scene import DETECTION_SNR, Columns, Scene
 from .flags import SourceFlag, flag_names
 from .magnitudes import add_colour_term, add_magnitudes, add_totals, for_totals
@@ -45,8 +46,8 @@ Coordinates: TypeAlias = "str | Sequence[str] | Mapping[str, str | ArrayLike] | 
 #: Reads a list of sources, as a table with 0-based x and y, through a WCS.
 Listing: TypeAlias = "Callable[[AnyWCS | None], Table]"
 
-_SAME_PLACE = 0.01  # pixels: listed rows this near each other are one source
 _MATCH_RADIUS = 0.5  # in FWHM, between a row and its star in the reference; at least a pixel
+_SAME_STAR = 0.2  # in FWHM: no fit could share the light between listed positions this close
 _MAX_FLUX_MISFIT = 0.02  # of a flux, from a wrong PSF: a row with more is flagged
 
 
@@ -158,11 +159,14 @@ class Request:
         listed = places = None
         if sources is not None:
             values = (np.broadcast_to(value, len(sources)) for value in chosen.values())
-            listed, places = _distinct(np.column_stack([sources["x"], sources["y"], *values]))
+            radius = _SAME_STAR * float(field.fwhm(*field.weight_map.bounds.mean(0)[:2]))
+            listed, places = _distinct(
+                np.column_stack([sources["x"], sources["y"], *values]), radius
+            )
         with one_blas_thread():
             scene = self._fitted_scene(exposure, field, listed)
         found = scene.found
-        kept = found["snr"] >= self.threshold if listed is None else found["listed"] >= 0
+        kept = abs(found["snr"]) >= self.threshold if listed is None else found["listed"] >= 0
         rows = make_rows(scene, kept)
         rows["flux_limit"] = self.threshold * rows.pop("faint_flux_err")
         if sources is None and self.fixed_positions:  # they stay where they were found
@@ -180,9 +184,10 @@ class Request:
 
         catalogue = make_table(rows, scene, listed)
         if sources is not None and places is not None:
-            catalogue["flags"][np.bincount(places) > 1] |= SourceFlag.BLEND
+            catalogue, again = catalogue[places], np.ones(len(places), bool)
+            again[np.unique(places, return_index=True)[1]] = False
+            catalogue["flags"][again] |= SourceFlag.BLEND  # it has the flux of an earlier row
             catalogue["flag_names"] = flag_names(catalogue["flags"].data)
-            catalogue = catalogue[places]
             catalogue["id"] = np.arange(len(sources)) + 1
             catalogue["x_init"], catalogue["y_init"] = sources["x"].data, sources["y"].data
         for name, values in chosen.items():
@@ -310,11 +315,24 @@ def _is_in_pixels(listing: Listing, sources: Table) -> bool:
     return not np.any(abs(offsets - np.round(offsets)) > 1e-9)
 
 
-def _distinct(listed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row for each place in a list, and which of those each of its rows is."""
-    cells = np.nan_to_num(np.round(listed[:, :2] / _SAME_PLACE), nan=np.inf)
-    _, first, places = np.unique(cells, axis=0, return_index=True, return_inverse=True)
-    return listed[np.sort(first)], np.argsort(np.argsort(first))[places]
+def _distinct(points: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """A list's first row for each star, and which of those each row has.
+
+    Rows within `radius` pixels are one star, as in two merged lists.
+    """
+    placed = np.flatnonzero(np.isfinite(points[:, :2]).all(1))
+    same = np.arange(len(points))
+    # By cells first, so that thousands of rows at one place make no pairs.
+    cells = np.floor(points[placed, :2] / (radius / 2))
+    _, firsts, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    firsts = placed[firsts]
+    same[placed] = firsts[cell]
+    later, earlier = close_pairs(points[firsts, :2], -firsts, radius)
+    np.minimum.at(same, firsts[later], firsts[earlier])
+    while (same != same[same]).any():
+        same = same[same]
+    rows, places = np.unique(same, return_inverse=True)
+    return points[rows], places
 
 
 def _check_density(xy: np.ndarray, scene: Scene) -> None:

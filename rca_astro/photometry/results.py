@@ -84,6 +84,7 @@ def make_rows(scene: Scene, kept: np.ndarray) -> Columns:
     rows["x_fit"], rows["y_fit"] = rows.pop("points")[:, :2].T
     rows["x_init"], rows["y_init"] = rows.pop("start").T
     rows["flux_fit"] = rows.pop("flux")
+    del rows["profiles"]
     return rows
 
 

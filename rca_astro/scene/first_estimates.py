@@ -16,6 +16,7 @@ _MIN_LOCAL_NOISE = 0.1  # of the typical noise: a flat patch must not get all th
 _NOISE_FLOOR = 1e-5  # of the brightest pixels: lets an image with no noise through
 _MIN_VARIANCE = 1e-3  # of the first estimate, which takes clouds and crowds for noise
 _WARM_SIGMAS, _MIN_WARM_SHARE = 3.0, 0.02  # of a warm pixel; and of all pixels, to count as noise
+_MAP_TOLERANCE = 2.0  # times a noise map's variance: a sky that scatters more is a better start
 _PHOTONS_SHOW, _PHOTONS_COUNT = 10, 2  # in sky sigmas: in a noise map, and enough to be taken out
 _MIN_PHOTON_SHARE = 0.05  # of the sky's variance: less on bright pixels means a map without photons
 
@@ -54,17 +55,23 @@ def first_sky(data: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def first_noise(exposure: Exposure, light: np.ndarray, scale: float, floor: float) -> Noise:
     """The noise of an exposure whose pixels hold `light` above the sky, in units of `scale`."""
     mask, gain = exposure.mask, exposure.gain and exposure.gain * scale
-    least: np.ndarray | float
+    sigma = ndimage.median_filter(-_mesh(light, mask, _ONE_SIGMA_BELOW), 3, mode="nearest")
+    sigma = sigma.clip(max(floor / scale, _MIN_LOCAL_NOISE * float(np.median(sigma)), 1e-3))
+    variance = enlarge(sigma**2, light.shape)
+    least: np.ndarray | float = float(sigma.min() ** 2) * (
+        1 if _is_flat(exposure) else _MIN_VARIANCE
+    )
     if exposure.error is not None:
         error = (exposure.error / scale).astype(np.float32, copy=False)
         least, implied = _without_photons(error, light, mask)
-        variance, gain = least.copy(), implied or gain
+        # Too low a start would take noise for sources and hot pixels. The map remains the floor.
+        if np.median(variance[::8, ::8] / least[::8, ::8]) > _MAP_TOLERANCE:
+            variance = np.maximum(variance, least)
+        else:
+            variance = least.copy()
+        gain = implied or gain
     else:
-        sigma = ndimage.median_filter(-_mesh(light, mask, _ONE_SIGMA_BELOW), 3, mode="nearest")
-        sigma = sigma.clip(max(floor / scale, _MIN_LOCAL_NOISE * float(np.median(sigma)), 1e-3))
-        variance = enlarge(sigma**2, light.shape)
         variance *= np.float32(_warm_pixel_factor(light, variance, mask))
-        least = float(sigma.min() ** 2) * (1 if _is_flat(exposure) else _MIN_VARIANCE)
     source = "given" if exposure.gain_is_given else "header"
     return Noise(variance, least, 1 / gain if gain else 0.0, exposure.exposure_map, source)
 

@@ -14,7 +14,11 @@ ERROR_RADII = np.array([0.3, 0.9, 1.7, 3.0])
 #: That error, as a share of the light in a pixel, where the stars cannot show it.
 USUAL_PSF_ERROR = np.array([0.0, 0.0, 0.05, 0.15, 0.3])
 
+_MAX_PSF_ERROR = 0.4  # larger residuals are of other light, which must not hide real sources
 _CELL = 32  # pixels a side, in which the variance of single pixels is measured
+#: Sigmas at which residuals are capped, so that stars not yet found count for little; and the mean
+#: square of a Gaussian that is capped there
+_CAP, _CAPPED_MEAN = 2.0, 0.9205
 _MEDIAN_SQUARE = 0.455  # of a unit Gaussian
 _MIN_BIN_PIXELS, _MIN_BINS = 12, 5  # for a median, and for the terms of the variance
 _MEDIAN_VARIANCE = 5.4  # relative variance of the median of n squares, times n
@@ -59,11 +63,13 @@ class Noise:
         `share` is the sky's part in each pixel's variance, and 0 for a pixel that must not count.
         """
         shares = cells(share, _CELL)
-        excess = np.vecdot(shares, cells(squares, _CELL).clip(max=16)) - shares.sum(2)
+        capped = cells(squares, _CELL).clip(max=_CAP**2) / _CAPPED_MEAN
+        excess = np.vecdot(shares, capped) - shares.sum(2)
         weight = np.vecdot(shares, shares)
         prior = 0.05 * _CELL**2  # cells with fewer pixels than this lean on the rest
         overall = excess.sum() / max(weight.sum(), prior)
         factor = (1 + (excess + prior * overall) / (weight + prior)).clip(0.02)
+        factor **= 1.2  # the cap hides a fifth of a change
         before = self.sky_variance[::8, ::8].copy()
         self.sky_variance *= enlarge(factor, squares.shape)
         np.maximum(self.sky_variance, self.least_variance, out=self.sky_variance)
@@ -77,7 +83,12 @@ class Noise:
         terms, weight = sample.binned()
         if len(weight) < _MIN_BINS:
             return self
-        amounts, errors = _fit_terms(terms, weight, np.ones(len(weight)), prune=2)
+        # A resampled core has so few independent pixels that a fit takes up more than its leverage.
+        first = 3 if sample.resampled else 2
+        # The gain is read off two inner zones, where a PSF's error is least able to mimic it.
+        inner = terms[:, first : first + 2].any(1)
+        for_gain = np.c_[terms[:, :2], terms[:, 2:].sum(1)]
+        amounts, errors = _fit_terms(for_gain, weight * inner, np.ones(len(weight)), prune=2)
         found, stated = amounts[1], header_gain
         # Resampling lowers the variance of single pixels, but not that of a flux.
         expected = np.clip(found, stated / sample.correlation, stated)
@@ -92,7 +103,7 @@ class Noise:
         amounts, errors = _fit_terms(np.delete(terms, 1, 1), weight, 1 - terms[:, 1] * seen)
         # The usual error, as far as the residuals allow it
         squares = (USUAL_PSF_ERROR**2).clip(amounts[1:] - errors[1:], amounts[1:] + errors[1:])
-        psf_error = np.maximum.accumulate(np.sqrt(squares.clip(0, 1)))
+        psf_error = np.maximum.accumulate(np.sqrt(squares.clip(0, _MAX_PSF_ERROR**2)))
         return replace(self, inverse_gain=inverse_gain, psf_error=psf_error, gain_source=source)
 
 
@@ -118,13 +129,14 @@ class NoiseSample:
     depth: np.ndarray
     zone: np.ndarray  # which of the PSF's errors applies
     correlation: float  # the variance of a faint flux, over that from independent pixels
+    resampled: bool = False  # whether neighbouring pixels share their noise
 
     @classmethod
     def joined(cls, samples: list[NoiseSample]) -> NoiseSample:
         """One sample from those of several tiles."""
-        *arrays, correlation = zip(*(vars(one).values() for one in samples), strict=True)
+        *arrays, correlation, resampled = zip(*(vars(one).values() for one in samples), strict=True)
         squares, sky, light, depth, zone = map(np.concatenate, arrays)
-        return cls(squares, sky, light, depth, zone, float(np.median(correlation)))
+        return cls(squares, sky, light, depth, zone, float(np.median(correlation)), any(resampled))
 
     def binned(self) -> tuple[np.ndarray, np.ndarray]:
         """(n_bins, n_terms) the terms of the variance over the one seen, and each bin's weight.

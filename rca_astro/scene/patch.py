@@ -27,6 +27,16 @@ _OUTLIER_SIGMAS = 4.0  # beyond which a pixel that is no source's starts to lose
 _JOIN_ERROR = (
     0.3  # of the light where the PSF image, which need not be round, gives way to the halo
 )
+_PROFILE_ERROR = 0.05  # of a galaxy's light, which no simple profile has right
+_MAX_BEND = (
+    6.0  # times the sky's usual bend: the sigma of a prior that holds only where pixels fail
+)
+_NOISE_BEND = 15.0  # that bend from noise alone, in sigmas of the mean between four knots
+_SURE_DETECTION = (
+    4.0  # times the threshold, against the noise alone: no misfit can undo such a source
+)
+_SATURATED_SNR = 100.0  # the least significance of a star that has filled its pixels
+_MAX_WING_ERROR = 0.25  # of the light, in detection: more would hide the stars on the wings
 _BLEED_ERROR = 0.05  # of the light beside a wholly saturated core, whose charge spills over
 _MAX_SATURATED = 0.25  # of a box: the ring that is left then lies where the PSF is best known
 _UNEXPLAINED_PENALTY = 20  # divides the weight of light that stands out, but is no source's
@@ -123,13 +133,18 @@ class Patch(Starlight):
         The PSF's error is multiplied by `coherence`, and is at least `floor` in its core.
         """
         error = max(coherence * self.noise.psf_error[0], floor)
+        in_wings = (
+            1
+            if coherence == 1
+            else min(coherence, _MAX_WING_ERROR / self.noise.psf_error[3].clip(1e-3))
+        )
         # A gain from single pixels misses what resampling has spread between them.
         spread = self.correlation if self.noise.gain_source == "measured" else 1
 
         def inverse(good: np.ndarray, *terms: np.ndarray) -> np.ndarray:
             sky, light, wings, photons = terms
             total = variance(sky, light, photons, error)
-            total += wings * np.float32(coherence**2)
+            total += wings * np.float32(in_wings**2)
             return np.divide(good, total, out=total)
 
         good = self.good.image if index is None else self.good.flat.take(index)
@@ -193,6 +208,8 @@ class Patch(Starlight):
         *by_radius, in_halo = np.sqrt(self.noise.psf_error**2 - self.noise.psf_error[0] ** 2)
         errors = np.multiply(self.haloes.flat, np.float32(in_halo), out=self.wing_variance.flat)
         errors *= errors
+        if len(self.galaxies):
+            errors += np.square(self.extended.flat * np.float32(_PROFILE_ERROR))
         rows = np.flatnonzero(self.bright())
         if not rows.size:
             return
@@ -269,16 +286,29 @@ class Patch(Starlight):
         """(count, 3) slight precisions that keep a star with no signal near its place."""
         return np.tile([1e-16, *[(2 / self.settings.fwhm) ** 2] * 2], (count, 1))
 
+    def _sky_equations(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """The normal matrix and the gradient of the sky's coefficients.
+
+        Where the pixels say little, as under a bright star, it bends little more than elsewhere.
+        """
+        spline, images = (
+            self.sky.spline,
+            (self.weight.image, self.starlight.image, self.light.image),
+        )
+        gradient = spline.adjoint(pixelwise(lambda w, data, fit: w * (data - fit), *images))
+        bends = spline.bending @ spline.fit(self.sky_level).ravel()
+        # A sky that has not been fitted yet is smoother than its noise would make it.
+        least = _NOISE_BEND / (spline.x.spacing * spline.y.spacing) ** 0.5
+        stiffness = np.float32((_MAX_BEND * max(np.quantile(abs(bends), 0.75), least)) ** -2)
+        normal = spline.normal(self.weight.image) + stiffness * (spline.bending.T @ spline.bending)
+        return normal, gradient - stiffness * (spline.bending.T @ bends)
+
     def _step(self, rows: np.ndarray, tolerance: float, *, with_sky: bool) -> float:
         """One step. Gives the change in flux, in sigmas, that all but a few stars stayed under."""
         sources, weight = self.sources, self.weight
         groups, sky = list(self.boxes(rows)), None
         if with_sky:
-            own = self.sky.spline.normal(weight.image)
-            images = weight.image, self.starlight.image, self.light.image
-            gradient = self.sky.spline.adjoint(
-                pixelwise(lambda w, data, fit: w * (data - fit), *images)
-            )
+            own, gradient = self._sky_equations()
             if not groups:
                 none = sparse.csr_array((0, 0), dtype=np.float32), np.empty(0), np.empty(0)
                 cross = sparse.csr_array((0, self.sky.spline.size), dtype=np.float32)
@@ -334,7 +364,8 @@ class Patch(Starlight):
         xy, flux = sources.xy[rows] + move, sources.flux[rows] + step[:, 0]
         xy[listed] = xy.clip(start - reach, start + reach)[listed]
         # A detected source fades step by step, so that no pair runs off to opposite fluxes.
-        flux[~listed] = np.maximum(flux, 0.3 * sources.flux[rows])[~listed]
+        fading = ~listed & (flux * sources.flux[rows] < 0.3 * sources.flux[rows] ** 2)
+        flux[fading] = 0.3 * sources.flux[rows[fading]]
         size[:, 0] = abs(flux - sources.flux[rows]) * sharpness[:, 0]
         worth = size.max(1) >= _MIN_STEP * tolerance
         self.update(rows[worth], flux[worth], xy[worth])
@@ -359,7 +390,27 @@ class Patch(Starlight):
             sky = (1 / self.sky.response - 1) * per_sky * self.at(self.flux_variance, one.rows)
             information = np.sum(weight * star**2, (1, 2), float) + 1e-30
             result[one.rows, 0] += sky * (np.sum(weight * star, (1, 2)) / information) ** 2
+            if len(self.galaxies):  # a profile's error is alike all over a star
+                host = np.sum(weight * star * self.extended.flat.take(one.index), (1, 2))
+                result[one.rows, 0] += (_PROFILE_ERROR * host / information) ** 2
         return np.sqrt(result)
+
+    def significance(self, errors: np.ndarray) -> np.ndarray:
+        """How surely each source is there, in sigmas: by its flux's error, or else by its light.
+
+        A star that the PSF fits badly has a large error, but it is no less there for that.
+        """
+        sources, noise, side = self.sources, self.noise, self.settings.box
+        index, flux = self.light.index(sources.centres, side), abs(sources.flux)
+        star = middle(sources.stamps, side) * self.good.flat.take(index)
+        others = abs(self.light.flat.take(index) - star * sources.flux[:, None, None])
+        # Here no trust is put in the model of the neighbours.
+        total = variance(pick(self.flux_variance, index), others, noise.photons(index), 1)
+        by_light = flux * np.sqrt(np.sum(star**2 / total, (1, 2))) / _SURE_DETECTION
+        own = flux * middle(sources.stamps, 1)[:, 0, 0]
+        outshines = 2 * own > self.light.cut(sources.centres, 1)[:, 0, 0]
+        by_light[outshines & self.saturated.cut(sources.centres, 3).any((1, 2))] = _SATURATED_SNR
+        return np.sign(sources.flux) * np.maximum(flux / errors, by_light)
 
     def at(self, image: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """An image's values at the sources' middle pixels, or the nearest that it has."""

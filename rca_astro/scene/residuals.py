@@ -22,10 +22,10 @@ _PIXELS_AN_OCTAVE = 4000  # of brightness: they give a median to a few per cent
 _MAX_WIDENING = 0.1  # of the PSF's variance, beyond the narrower sources': more is no star
 
 
-def study_sky(patch: Patch, profiles: np.ndarray) -> float:
+def study_sky(patch: Patch, profiles: np.ndarray, closest: float = 0.0) -> float:
     """Measure the sky's noise, and give the sky the freedom that it needs.
 
-    `profiles` are the PSF's along y and x. Gives the factor by which the variance changed.
+    The options are those of `Sky.best_for`. Gives the factor by which the variance changed.
     """
     noise, residual, level = patch.noise, patch.residual(), patch.sky_level
     error = max(noise.psf_error[0], _MIN_CORE_ERROR)
@@ -42,7 +42,9 @@ def study_sky(patch: Patch, profiles: np.ndarray) -> float:
     blank = Plane(patch.wing_variance.image < _BLANK_VARIANCE * noise.sky_variance)
     blank.image &= patch.good.image
     blank.flat[blank.index(patch.sources.centres, int(patch.settings.fwhm) | 1)] = False
-    sky = Sky.best_for(image, noise.sky_variance, blank.image, profiles, patch.settings.fwhm)
+    sky = Sky.best_for(
+        image, noise.sky_variance, blank.image, profiles, patch.settings.fwhm, closest
+    )
     if sky.spline.shape != patch.sky.spline.shape:
         patch.starlight.image[...] = patch.data - sky.spline.image(sky.spline.fit(image))
     patch.use_sky(sky)
@@ -73,9 +75,7 @@ def noise_sample(patch: Patch) -> NoiseSample:
     zone[patch.haloes.flat.take(index) > light.take(index) / 2] = len(ERROR_RADII)
     leverage, unsettled = (one.take(index) for one in _taken_up(patch))
     use = (leverage < _MAX_LEVERAGE) & _is_point(patch)[nearest]
-    if _is_resampled(patch):
-        # A core then has so few independent pixels that the fit takes up more than its leverage.
-        use &= zone > 0
+    use &= patch.extended.flat.take(index) < _MIN_CORE_ERROR * light.take(index) + _MIN_LIGHT
     index = index[use]
     return NoiseSample(
         (patch.residual_at(index) - unsettled[use]) ** 2 / (1 - leverage[use]),
@@ -84,6 +84,7 @@ def noise_sample(patch: Patch) -> NoiseSample:
         np.broadcast_to(pick(1 if noise.depth is None else noise.depth, index), index.shape),
         zone[use],
         patch.correlation,
+        _is_resampled(patch),
     )
 
 

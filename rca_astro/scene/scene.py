@@ -26,8 +26,9 @@ from .flaws import Flaws, PixelFlag
 from .noise import USUAL_PSF_ERROR, NoiseSample, variance
 from .patch import Patch, Settings
 from .planes import Plane, cut, nearest_pixel, values_at
+from .profiles import LOG_RADIUS, SIDE, add_profiles, profile_stamps
 from .residuals import noise_sample
-from .search import Search
+from .search import MAX_ROUNDS, Search
 from .sky import Sky
 from .tiles import Tile, tiles
 
@@ -93,7 +94,7 @@ class Scene:
     >>> scene = rca.Scene("exposure.fits", rca.PSFField.read("psf.fits"))
     >>> scene.fit()
     >>> scene.sources.colnames
-    ['x', 'y', 'flux']
+    ['x', 'y', 'flux', 'radius']
     >>> scene.residual().shape == scene.sky().shape == scene.render().shape
     True
     """
@@ -169,6 +170,7 @@ class Scene:
             "start": points[:, :2],
             "flux": flux,
             "listed": rows,
+            "profiles": np.zeros((len(flux), SIDE + 1)),
         }
         self._light = None
 
@@ -198,12 +200,15 @@ class Scene:
         self._fit_tiles(Search.fit_sky, DETECTION_SNR, "Fitting the sky")
 
     def search(
-        self, threshold: float = DETECTION_SNR, describe: Callable[[Patch], Columns] | None = None
+        self,
+        threshold: float = DETECTION_SNR,
+        describe: Callable[[Patch], Columns] | None = None,
+        max_rounds: int = MAX_ROUNDS,
     ) -> None:
         """The first half of `fit`: detect in the residual, fit roughly, and measure the noise."""
 
         def job(search: Search) -> NoiseSample:
-            search.run()
+            search.run(max_rounds)
             return noise_sample(search.patch)
 
         samples = self._fit_tiles(job, threshold, "Finding sources", describe)
@@ -247,8 +252,15 @@ class Scene:
         tile: Tile,
     ) -> _Fitted:
         patch = self._patch(tile)
-        result = job(Search(patch, threshold, self._header_gain))
-        sources = {name: getattr(patch.sources, name).copy() for name in _SOURCE_COLUMNS}
+        result = job(Search(patch, threshold, self._header_gain, abs(self.level) < self.scale))
+        stars, galaxies = patch.sources, patch.galaxies
+        sources = {
+            "points": np.r_[stars.points, galaxies.points],
+            "start": np.r_[stars.start, galaxies.points[:, :2]],
+            "flux": np.r_[stars.flux, galaxies.flux],
+            "listed": np.r_[stars.listed, np.full(len(galaxies), -1)],
+            "profiles": np.r_[np.zeros((len(stars), SIDE + 1)), galaxies.profiles],
+        }
         sources["points"][:, :2] += tile.origin
         sources["start"] += tile.origin
         is_listed = sources["listed"][:, None] >= 0
@@ -271,9 +283,17 @@ class Scene:
         points[:, :2] -= tile.origin
         beyond = np.maximum(-points[:, :2], points[:, :2] + 1 - np.flip(data.shape)).max(1)
         inside = beyond < settings.box // 2 + 0.5
-        patch.add(points[inside], found["flux"][inside], found["listed"][inside], start[inside])
-        outside = ~inside & (found["flux"] != 0)
-        painter.add_haloes([patch.light, patch.haloes], points[outside, :2], found["flux"][outside])
+        flux, profiles, side = found["flux"], found["profiles"], found["profiles"][:, SIDE]
+        rows = inside & (side == 0)
+        patch.add(points[rows], flux[rows], found["listed"][rows], start[rows])
+        rows = inside & (side > 0)
+        patch.add_galaxies(points[rows], flux[rows], profiles[rows])
+        rows = ~inside & (side == 0) & (flux != 0)
+        painter.add_haloes([patch.light, patch.haloes], points[rows, :2], flux[rows])
+        rows = ~inside & (side > 2 * beyond)
+        add_profiles(
+            [patch.light, patch.extended], painter, points[rows], flux[rows], profiles[rows]
+        )
         return patch
 
     def _joined(self, parts: list[Columns]) -> Columns:
@@ -297,9 +317,13 @@ class Scene:
 
     @property
     def sources(self) -> Table:
-        """The 0-based ``x`` and ``y`` of every source, and its ``flux`` in the PSF's image."""
-        x, y = self.found["points"][:, :2].T
-        return Table({"x": x, "y": y, "flux": self.found["flux"] * self.scale})
+        """The 0-based ``x`` and ``y`` of every source, its ``flux`` and its ``radius``.
+
+        That is a galaxy's half-light radius in pixels, before the PSF; and 0 for a point.
+        """
+        (x, y), profiles = self.found["points"][:, :2].T, self.found["profiles"]
+        radius = np.exp(profiles[:, LOG_RADIUS]) * (profiles[:, SIDE] > 0)
+        return Table({"x": x, "y": y, "flux": self.found["flux"] * self.scale, "radius": radius})
 
     @property
     def gain(self) -> float | None:
@@ -321,9 +345,11 @@ class Scene:
 
     def _draw(self, rows: np.ndarray | slice) -> np.ndarray:
         plane = Plane(np.zeros(self.shape, np.float32))
-        points, flux = self.found["points"][rows], self.found["flux"][rows]
+        points, flux, profiles = (self.found[name][rows] for name in ("points", "flux", "profiles"))
         if flux.any():
-            self.painter.add_stars(plane, points[flux != 0], flux[flux != 0])
+            stars, wide = (profiles[:, SIDE] == 0) & (flux != 0), profiles[:, SIDE] > 0
+            self.painter.add_stars(plane, points[stars], flux[stars])
+            add_profiles([plane], self.painter, points[wide], flux[wide], profiles[wide])
         return plane.image
 
     def render(self, rows: np.ndarray | None = None) -> np.ndarray:
@@ -385,6 +411,11 @@ class Scene:
             place, source = pairs["i"], pairs["j"]
             centres = nearest_pixel(xy[place])
             own = self.painter.stamps(points[source], self.found["flux"][source], centres, size)
+            profiles = self.found["profiles"][source]
+            wide = profiles[:, SIDE] > 0
+            own[wide] = self.found["flux"][source[wide], None, None] * profile_stamps(
+                self.painter, points[source[wide]], profiles[wide], centres[wide], size
+            )
             for target, stamp in zip(place, own, strict=True):
                 light[target] += stamp
         return light
@@ -412,9 +443,6 @@ class Scene:
         elif not self.gain and self.noise.gain_source != "given":
             notes.append("No gain is known, and the stars show no photon noise: errors have none.")
         return notes
-
-
-_SOURCE_COLUMNS = "points", "start", "flux", "listed"
 
 
 def _key(tile: Tile) -> tuple[int, ...]:

@@ -9,14 +9,16 @@ from scipy.spatial import KDTree
 from ..conventions import FWHM_PER_SIGMA
 from .detection import MatchedFilter, close_pairs, distance_to, saturated_stars
 from .flaws import PixelFlag
+from .galaxies import fit_galaxies, make_galaxies
 from .hot_pixels import hot_pixels, revise_mask
 from .patch import Patch
-from .planes import values_at
+from .planes import enlarge, values_at
+from .profiles import LOG_RADIUS
 from .residuals import noise_sample, study_sky
 from .shapes import Shapes, shapes
 from .sky import Sky, excess_of
 
-_MAX_ROUNDS = 12
+MAX_ROUNDS = 12
 ROUGH, FINE = 1.0, 0.1  # tolerances of the fit, in sigmas: between rounds, and at the end
 
 # Signal-to-noise ratios, as shares of the threshold
@@ -25,7 +27,17 @@ _KEPT_SNR = 0.6  # fainter sources are not even kept as others' neighbours
 _COMPANION_SNR = 1.2  # the same within a brighter star's core
 _CROWD_EVIDENCE = 0.75  # of the usual evidence is enough in a crowd to try a companion
 
+
+_SURE_SNR = 8.0  # of a peak that no noise makes
+_STRUCTURED_EXCESS = 4.0  # of the filtered variance: more than resampling alone gives
+_MIN_NEGATIVE_SHARE = 0.15  # of such peaks: an image with so many negative ones is a difference
+_CONFUSED_SNR = 2.5  # down to which peaks are taken where stars, not photons, make the noise
+_CONFUSED_DENSITY = 0.012  # such peaks in a square FWHM, beyond twice the troughs, that are needed
+_MAX_SOURCES_A_PIXEL = 0.05  # more would take up much of the noise itself
+
 # Distances, in FWHM
+_GUESS_KNOT_SPACING = 7.0  # a looser sky would take up the rings and wings that a guessed PSF lacks
+_CONFUSED_RADIUS = 25.0  # within which peaks and troughs are counted
 _MIN_SEPARATION = 0.35  # a closer pair is one star
 _LISTED_RADIUS = 0.75  # light that near a listed position belongs to it
 _CORE_RADIUS = 1.3  # sources this close are fitted against each other
@@ -42,6 +54,8 @@ _UNEXPLAINED_SIGMAS = 4.0  # of filtered residual, from which the sky leaves a p
 _MIN_GALAXY_WIDTH = 0.05  # of the PSF's variance, along the short axis: a pair has none there
 _MIN_GALAXY_ROUNDNESS = 0.2  # that width over the elongation: a bright neighbour can feign less
 _RESTUDY_DENSITY = 3e-3  # new sources in a square FWHM, after which the sky is studied again
+_RESTUDY_AREA = 5e-3  # likewise, the share of the pixels in which galaxies have changed by a sigma
+_GALAXY_STEPS = 5  # in each round
 _RESTUDY_VARIANCE = 0.75  # after the variance has fallen to this share, it may well fall further
 _GAIN_TOLERANCE = 0.2  # a smaller change of the gain hardly changes the weights
 _MIN_GROWTH = 0.005  # of the sources: a round that adds no more only trades one pair for another
@@ -50,32 +64,39 @@ _MIN_GROWTH = 0.005  # of the sources: a round that adds no more only trades one
 class Search:
     """Completes a patch with the sources that reach a signal-to-noise ratio of `threshold`.
 
-    `header_gain` is as for `Noise.calibrated`.
+    `header_gain` is as for `Noise.calibrated`. Only if the `sky_is_zero` can it be a difference.
     """
 
-    def __init__(self, patch: Patch, threshold: float, header_gain: float) -> None:
+    def __init__(
+        self, patch: Patch, threshold: float, header_gain: float, sky_is_zero: bool
+    ) -> None:
         self.patch, self.threshold, self.fwhm = patch, threshold, patch.settings.fwhm
-        self._header_gain = header_gain
+        self._header_gain, self._may_be_signed = header_gain, sky_is_zero
         centre = np.flip(patch.shape)[None] / 2
         self.filter = MatchedFilter(patch.painter.centred(centre, patch.settings.box + 2)[0])
         self._coherence = max(_COHERENCE / float(np.linalg.norm(self.filter.star)), 1)
         self._tried = np.empty((0, 2))  # places where a source was tried in vain
+        self._confused = np.empty((0, 2))  # places where the search has gone under the threshold
+        self._widened = np.empty((0, 2))  # likewise, where a galaxy was tried
+        #: Whether the image is a difference, whose sources may be negative
+        self._signed = bool(np.any(patch.sources.flux[patch.sources.listed < 0] < 0))
 
-    def run(self) -> None:
+    def run(self, max_rounds: int = MAX_ROUNDS) -> None:
         """Find the sources, and fit them roughly."""
         patch = self.patch
         if not patch.sources.flux.any():
             self._add_saturated()
             self._add_obvious()
         self._refit(with_sky=True)
+        self._fit_galaxies()
         changed = True  # so much that the sky and the noise must be looked at again
         many = _RESTUDY_DENSITY * patch.light.image.size / self.fwhm**2
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(max_rounds):
             before, revised = len(patch.sources), changed and self._study_noise()
             tried = self._detect(*self._score())
-            if not tried and not revised:
-                break
-            self._refit(with_sky=revised or tried > many)
+            if tried or revised:
+                self._refit(with_sky=revised or tried > many)
+            revised |= self._fit_galaxies()
             gained = len(patch.sources) - before
             changed = revised or gained > many
             if changed:  # a place may look different by now
@@ -88,17 +109,18 @@ class Search:
         self._smooth_sky()
         for _ in range(3):
             self.patch.fit(ROUGH, 1, 1)
-            if not self._study_sky():
+            if not self._study_sky(_GUESS_KNOT_SPACING * self.fwhm):
                 break
 
     def polish(self) -> None:
         """Fit the sources that were found, to a small part of their errors."""
         patch = self.patch
         patch.wide_boxes = True
-        patch.unexplained = self._score()[0] > _UNEXPLAINED_SIGMAS
+        self._mark_unexplained(self._score()[0])
         for _ in range(3):
+            fit_galaxies(patch, _GALAXY_STEPS, _KEPT_SNR * self.threshold)
             patch.fit(FINE, 4, 10)
-            if not self._prune() + revise_mask(patch):
+            if not self._prune() + revise_mask(patch) and patch.galaxies.settled.all():
                 break
         patch.settle(FINE, 30)
 
@@ -122,10 +144,23 @@ class Search:
     def _add_obvious(self) -> None:
         """Add the sources that stand out from the first sky, whatever structure that misses."""
         patch = self.patch
-        if patch.sky.excess is None:
-            excess = excess_of(self._score()[0], patch.good.image, self.fwhm)
-            patch.use_sky(Sky(patch.sky.spline, excess=excess))
-        self._detect(*self._score())
+        patch.use_sky(Sky(patch.sky.spline))
+        score, error = self._score()
+        excess = excess_of(score, patch.good.image, self.fwhm)
+        root = enlarge(np.sqrt(excess), patch.shape)
+        score, error = score / root, error * root
+        positive, negative = (len(self.filter.peaks(one, _SURE_SNR)) for one in (score, -score))
+        self._signed = self._may_be_signed and negative > _MIN_NEGATIVE_SHARE * positive
+        if excess.max() > _STRUCTURED_EXCESS:
+            # On a halo or a cloud that the first sky misses, stars stand out from the local level.
+            # Were they left, a loose sky would take them up.
+            local = MatchedFilter(self.filter.star - self.filter.star.mean())
+            sharp, its_error = local(patch.residual(), patch.precision())
+            root = enlarge(excess_of(sharp, patch.good.image, self.fwhm, 0.01) ** 0.5, patch.shape)
+            better = sharp / root > np.maximum(score, _SURE_SNR)
+            score[better], error[better] = (sharp / root)[better], (its_error * root)[better]
+        patch.use_sky(Sky(patch.sky.spline, excess=excess))
+        self._detect(score, error)
         if (waiting := np.flatnonzero(patch.sources.flux == 0)).size:
             xy = patch.sources.xy[waiting]
             patch.update(waiting, self._first_flux(xy), xy)
@@ -149,10 +184,30 @@ class Search:
         self.patch.settle(ROUGH, 2)
         self._prune()
 
-    def _study_sky(self) -> bool:
+    def _fit_galaxies(self) -> bool:
+        """Give a profile to each source that is too wide. Says whether the sky may have changed."""
+        patch, sources = self.patch, self.patch.sources
+        found = shapes(patch)
+        wide = self._galaxies_and_pairs(found)[0] & (sources.listed < 0) & (sources.flux > 0)
+        wide &= found.size > np.maximum(
+            _ELONGATION_SIGMAS * found.size_error, 2 * _MIN_GALAXY_WIDTH
+        )
+        wide &= (sources.box <= patch.settings.wide_box) & (
+            distance_to(sources.xy, self._widened) > 1
+        )
+        self._widened = np.r_[self._widened, sources.xy[wide]]
+        before = patch.extended.image.copy() if len(patch.galaxies) else 0
+        make_galaxies(patch, wide, found)
+        if not fit_galaxies(patch, _GALAXY_STEPS, _KEPT_SNR * self.threshold):
+            return False
+        self._refit(with_sky=True)
+        changed = np.count_nonzero(abs(patch.extended.image - before) > 1)
+        return bool(changed > _RESTUDY_AREA * patch.extended.image.size)
+
+    def _study_sky(self, closest: float = 0.0) -> bool:
         """Says whether the sky or its noise has changed so much that they must be studied again."""
         knots = self.patch.sky.spline.size
-        factor = study_sky(self.patch, self.filter.profiles)
+        factor = study_sky(self.patch, self.filter.profiles, closest)
         looser = self.patch.sky.spline.size > 3 * knots
         return looser or not _RESTUDY_VARIANCE < factor < _RESTUDY_VARIANCE**-4
 
@@ -177,6 +232,10 @@ class Search:
         score, error = self.filter(residual, weight)
         return score / np.float32(patch.sky.response**0.5), error
 
+    def _mark_unexplained(self, score: np.ndarray) -> None:
+        """The sky must leave alone what stands out in the matched filter."""
+        self.patch.unexplained = (abs(score) if self._signed else score) > _UNEXPLAINED_SIGMAS
+
     def _crowded(self, xy: np.ndarray) -> np.ndarray:
         """Places where sources are so dense that a blend is likelier than noise or a galaxy."""
         tree = KDTree(self.patch.sources.xy)
@@ -186,7 +245,7 @@ class Search:
     def _detect(self, score: np.ndarray, error: np.ndarray) -> int:
         """Add the sources that the maps of the matched filter show, and give their number."""
         patch, sources, fwhm = self.patch, self.patch.sources, self.fwhm
-        patch.unexplained = score > _UNEXPLAINED_SIGMAS  # the sky must leave this light alone
+        self._mark_unexplained(score)
         found = shapes(patch)
         galaxies, pairs = self._galaxies_and_pairs(found)
         xy = self._peaks(score)
@@ -196,10 +255,16 @@ class Search:
             (sources.xy[sources.listed >= 0], 1.0),
             (sources.xy[pairs], _CORE_RADIUS),
             (sources.xy[galaxies], 2.0),
+            (patch.galaxies.points[:, :2], 1.0),
         ):
             xy = xy[distance_to(xy, others) > radius * fwhm]
         flux = values_at(score, xy) * values_at(error, xy)
         self._tried = np.r_[self._tried, xy, sources.xy[pairs]]
+        # A galaxy is fitted again once a star on it is known.
+        radius = np.exp(patch.galaxies.profiles[:, LOG_RADIUS])
+        patch.galaxies.settled[
+            distance_to(patch.galaxies.points[:, :2], xy) < 2 * (radius + fwhm)
+        ] = False
         companions = self._split(np.flatnonzero(pairs), found, score)
         patch.add(np.r_[xy, companions[:, :2]], np.r_[flux, companions[:, 2]])
         return len(xy) + len(companions)
@@ -207,11 +272,30 @@ class Search:
     def _peaks(self, score: np.ndarray) -> np.ndarray:
         """(n, 2) the peaks that may be sources."""
         least = _PEAK_SNR * self.threshold
-        xy = self.filter.peaks(score, _CROWD_EVIDENCE * least)
+        xy = self.filter.peaks(score, min(_CROWD_EVIDENCE * least, _CONFUSED_SNR))
+        confused, height = self._is_confused(xy, score), values_at(score, xy)
+        self._confused = np.r_[self._confused, xy[confused]]
         # In a crowd, the fit of its neighbours has taken up some of a source's signal.
         hidden = self._crowded(xy) & (distance_to(xy, self.patch.sources.xy) < 1.5 * self.fwhm)
-        xy = xy[hidden | (values_at(score, xy) > least)]
+        xy = xy[confused | (height > least * np.where(hidden, _CROWD_EVIDENCE, 1))]
+        if self._signed:
+            xy = np.r_[xy, self.filter.peaks(-score, least)]
         return xy[~values_at(self.patch.saturated.image, xy)]
+
+    def _is_confused(self, xy: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """The faint peaks `xy` that lie where such peaks far outnumber the troughs.
+
+        Noise has as many of each. So these are stars, which pass for noise until they are fitted.
+        """
+        radius = _CONFUSED_RADIUS * self.fwhm
+        peaks, troughs = (
+            KDTree(one).query_ball_point(xy, radius, return_length=True)
+            for one in (xy, self.filter.peaks(-score, _CONFUSED_SNR))
+        )
+        area = np.pi * _CONFUSED_RADIUS**2
+        known = KDTree(self.patch.sources.xy).query_ball_point(xy, radius, return_length=True)
+        has_room = known < _MAX_SOURCES_A_PIXEL * area * self.fwhm**2
+        return has_room & (peaks - 2 * troughs > _CONFUSED_DENSITY * area)
 
     def _galaxies_and_pairs(self, found: Shapes) -> tuple[np.ndarray, np.ndarray]:
         """The sources that are wide in both directions, and those that are in only one."""
@@ -221,7 +305,11 @@ class Search:
         least = _ELONGATION_SIGMAS * np.where(crowded, _CROWD_EVIDENCE, 1)
         pairs = (abs(found.stretch) > least * found.stretch_error) & ~galaxies
         pairs &= (found.narrowest > -3 * found.error) & (found.size > 0)
-        pairs &= (sources.listed < 0) & (sources.box <= self.patch.settings.wide_box)
+        pairs &= (
+            (sources.listed < 0)
+            & (sources.flux > 0)
+            & (sources.box <= self.patch.settings.wide_box)
+        )
         pairs &= distance_to(sources.xy, self._tried) > _MIN_SEPARATION * self.fwhm
         # Of two close sources that both look elongated, the brighter one goes first.
         rows = np.flatnonzero(pairs)
@@ -251,8 +339,8 @@ class Search:
     def _prune(self) -> int:
         """Remove the detected sources that have faded or met another, and give their number."""
         patch, sources, fwhm = self.patch, self.patch.sources, self.fwhm
-        snr, listed = sources.flux / patch.errors(4)[:, 0], sources.listed >= 0
-        rank = np.where(listed, np.inf, sources.flux)
+        snr, listed = abs(patch.significance(patch.errors(4)[:, 0])), sources.listed >= 0
+        rank = np.where(listed, np.inf, abs(sources.flux))
         weak, strong = close_pairs(sources.xy, rank, _CORE_RADIUS * fwhm)
         distance = np.hypot(*(sources.xy[weak] - sources.xy[strong]).T) / fwhm
         merged = distance < np.where(listed[strong], _LISTED_RADIUS, _MIN_SEPARATION)
@@ -261,10 +349,16 @@ class Search:
         # Outside a crowd, a doubtful companion adds more noise to a flux than it takes bias away.
         least = np.where(self._crowded(sources.xy[weak]), _KEPT_SNR, _COMPANION_SNR)
         merged = (merged | (snr[weak] < least * self.threshold)) & ~listed[weak]
-        gone = (snr < _KEPT_SNR * self.threshold) & ~listed
+        deep = distance_to(sources.xy, self._confused) < fwhm
+        gone = (snr < _KEPT_SNR * np.where(deep, _CONFUSED_SNR, self.threshold)) & ~listed
         gone[strong[merged]] = False
         gone[weak[merged]] = True
-        heirs = merged & ~gone[strong] & ~listed[strong]
+        heirs = (
+            merged
+            & ~gone[strong]
+            & ~listed[strong]
+            & (sources.flux[weak] * sources.flux[strong] > 0)
+        )
         self._merge(weak[heirs], strong[heirs])
         sources.settled[distance_to(sources.xy, sources.xy[gone]) < 2 * fwhm] = False
         patch.remove(gone)

@@ -49,11 +49,12 @@ class Sky:
         blank: np.ndarray,
         profiles: np.ndarray,
         fwhm: float,
+        closest: float = 0.0,
     ) -> Sky:
         """The sky that gives the least scatter of fluxes in a star-free `image`.
 
         `variance` is a pixel's, and only the places marked `blank` count. `profiles` are the PSF's,
-        along y and x.
+        along y and x. The knots stay at least `closest` pixels apart.
         """
         stride = max(round(fwhm), 1)
         down, along = map(_flux_filters, image.shape, profiles, [stride] * 2)
@@ -61,6 +62,8 @@ class Sky:
         scale = np.where(blank[::stride, ::stride], variance[::stride, ::stride] ** -0.5, np.nan)
         best, least = None, np.inf
         for spacing in _spacings(fwhm):
+            if best and spacing < closest:
+                break
             spline = Spline(image.shape, spacing)
             response = max(1 - _taken_up(spline.y, down) * _taken_up(spline.x, along), 0.05)
             if -np.log(response) / 2 > least - _MIN_IMPROVEMENT:
@@ -75,10 +78,10 @@ class Sky:
         return best
 
 
-def excess_of(scores: np.ndarray, good: np.ndarray, fwhm: float) -> np.ndarray:
-    """A mesh of the variance of a map of signal-to-noise ratios, in the `good` pixels."""
+def excess_of(scores: np.ndarray, good: np.ndarray, fwhm: float, least: float = 1.0) -> np.ndarray:
+    """A mesh of the variance of signal-to-noise ratios in `good` pixels; `least` or more."""
     every = (slice(None, None, max(round(fwhm), 1)),) * 2
-    return _significant(_mean_squares(np.where(good[every], scores[every], np.nan)))
+    return _significant(_mean_squares(np.where(good[every], scores[every], np.nan)), least)
 
 
 def _spacings(fwhm: float) -> np.ndarray:
@@ -106,8 +109,8 @@ def _mean_squares(scores: np.ndarray) -> np.ndarray:
     return np.nan_to_num(sigma**2 + (between + _MIDDLE_OFFSET * sigma) ** 2, nan=1)
 
 
-def _significant(excess: np.ndarray) -> np.ndarray:
+def _significant(excess: np.ndarray, least: float = 1.0) -> np.ndarray:
     """A noisy mesh of excess variance: its typical value, except where it is clearly higher."""
-    typical = max(float(np.median(excess)), 1.0)
+    typical = max(float(np.median(excess)), least)
     together = ndimage.median_filter(excess, 3, mode="mirror")
     return np.maximum(np.maximum(_CELL_CONFIDENCE * excess, _GROUP_CONFIDENCE * together), typical)

@@ -9,6 +9,7 @@ import numpy as np
 from ..numerics.parallel import blocks
 from .drawing import Painter
 from .planes import Plane, nearest_pixel
+from .profiles import add_profiles
 from .stamps import SLOPES, draw
 
 _MAX_BOX_OFFSET = 0.8  # pixels. A box follows its star late, so that it never goes to and fro.
@@ -19,29 +20,10 @@ _SPARE_CAPACITY = (
 )
 
 
-@dataclass
-class Sources:
+class _Rows:
     """Arrays with one entry a source. They are large, so they grow and shrink in place."""
 
-    points: np.ndarray  # x, y and the field's other coordinates
-    start: np.ndarray  # x and y as listed or detected
     flux: np.ndarray
-    listed: np.ndarray  # the row in the list, or -1 for a detected source
-    centres: np.ndarray  # the middle pixel of its stamp and its box
-    box: np.ndarray
-    psfs: np.ndarray
-    drawn_for: np.ndarray  # the x, y and flux that `psfs` belong to
-    stamps: np.ndarray  # of unit flux
-    slopes: np.ndarray  # of the stamp's middle, in x and y
-    halo: np.ndarray  # the x, y and flux that the halo is drawn with
-    damping: np.ndarray
-    last_move: np.ndarray
-    settled: np.ndarray
-
-    @property
-    def xy(self) -> np.ndarray:
-        """(n, 2) positions."""
-        return self.points[:, :2]
 
     def __len__(self) -> int:
         return len(self.flux)
@@ -66,6 +48,45 @@ class Sources:
             setattr(self, name, values[:count])
 
 
+@dataclass
+class Galaxies(_Rows):
+    """The extended sources of a fit."""
+
+    points: np.ndarray
+    flux: np.ndarray
+    profiles: np.ndarray  # as in `profiles.py`
+    errors: np.ndarray  # of the logarithm of the flux, of x and of y
+    snr: np.ndarray  # of its light as a whole, were its profile known
+    last_step: np.ndarray  # in sigmas
+    pace: np.ndarray  # the share of a step that is taken
+    settled: np.ndarray
+
+
+@dataclass
+class Sources(_Rows):
+    """The point sources of a fit."""
+
+    points: np.ndarray  # x, y and the field's other coordinates
+    start: np.ndarray  # x and y as listed or detected
+    flux: np.ndarray
+    listed: np.ndarray  # the row in the list, or -1 for a detected source
+    centres: np.ndarray  # the middle pixel of its stamp and its box
+    box: np.ndarray
+    psfs: np.ndarray
+    drawn_for: np.ndarray  # the x, y and flux that `psfs` belong to
+    stamps: np.ndarray  # of unit flux
+    slopes: np.ndarray  # of the stamp's middle, in x and y
+    halo: np.ndarray  # the x, y and flux that the halo is drawn with
+    damping: np.ndarray
+    last_move: np.ndarray
+    settled: np.ndarray
+
+    @property
+    def xy(self) -> np.ndarray:
+        """(n, 2) positions."""
+        return self.points[:, :2]
+
+
 class Starlight:
     """Sources and their `light` in an image of a `shape`. Boxes have a side of `box` at first."""
 
@@ -74,8 +95,14 @@ class Starlight:
         self.size = max(painter.size, wide_box)  # of a stamp
         self.light = Plane(np.zeros(shape, np.float32))
         self.haloes = Plane(np.zeros(shape, np.float32))  # their part of that light
+        self.extended = Plane(np.zeros(shape, np.float32))  # likewise, the galaxies'
+        points, none = np.empty((0, 2 + len(painter.field.coordinates))), np.empty(0)
+        profiles, errors, steps = (np.empty((0, n)) for n in (5, 3, 7))
+        self.galaxies = Galaxies(
+            points, none, profiles, errors, none, steps, none, none.astype(bool)
+        )
         self.sources = Sources(
-            points=np.empty((0, 2 + len(painter.field.coordinates))),
+            points=points,
             start=np.empty((0, 2)),
             flux=np.empty(0),
             listed=np.empty(0, int),
@@ -110,6 +137,24 @@ class Starlight:
         self._draw(rows, np.zeros(len(rows)))
         sources.halo[rows, :2] = xy
         self._paint_haloes(rows)
+
+    def add_galaxies(self, points: np.ndarray, flux: np.ndarray, profiles: np.ndarray) -> None:
+        """Add extended sources."""
+        first = len(self.galaxies)
+        self.galaxies.extend(len(flux), points=points, flux=flux, profiles=profiles, pace=1)
+        self.paint_galaxies(np.arange(first, len(self.galaxies)), 1)
+
+    def paint_galaxies(self, rows: np.ndarray, sign: int) -> None:
+        """Add the light of some galaxies, or take it off."""
+        planes, own = [self.light, self.extended], self.galaxies
+        add_profiles(
+            planes, self.painter, own.points[rows], sign * own.flux[rows], own.profiles[rows]
+        )
+
+    def remove_galaxies(self, gone: np.ndarray) -> None:
+        """Take off the galaxies that are marked."""
+        self.paint_galaxies(np.flatnonzero(gone), -1)
+        self.galaxies.drop(gone)
 
     def remove(self, gone: np.ndarray) -> None:
         """Take off the sources that are marked."""

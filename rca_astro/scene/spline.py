@@ -98,6 +98,13 @@ class Spline:
         parts = values.transpose(0, 2, 1, 3).ravel(), columns.ravel(), 49 * np.arange(self.size + 1)
         return sparse.csr_array(parts, (self.size, self.size))
 
+    @cached_property
+    def bending(self) -> sparse.csr_array:
+        """(n, size) the second differences of the coefficients, along x and along y."""
+        down, along = (sparse.csr_array(np.diff(np.eye(n), 2, 0)) for n in self.shape)
+        ny, nx = map(sparse.eye_array, self.shape)
+        return sparse.vstack([sparse.kron(ny, along), sparse.kron(down, nx)], "csr", np.float32)
+
     def products(self, centres: np.ndarray, boxes: np.ndarray) -> sparse.csr_array:
         """(n * k, size) products of the splines with (n, k, side, side) boxes about `centres`."""
         count, each, side = boxes.shape[:3]

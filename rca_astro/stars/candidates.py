@@ -13,6 +13,7 @@ from .. import limits
 from ..exceptions import NoStarsError, RCAWarning
 from ..model.wings.halo import JOIN
 from ..scene.detection import distance_to
+from ..scene.profiles import SIDE
 from ..scene.scene import DETECTION_SNR, Scene, Stamps
 from . import detections, haloes, moments, selection
 from .container import Stars
@@ -25,9 +26,13 @@ from .shared_light import SharedLight
 
 # The factors about a size within which the locus is sought: a user's is only a rough guess.
 _SIZE_SLACK, _GIVEN_SIZE_SLACK = 1.2, 1.7
+#: If the stars together reach no more than the first, those as faint as the second are needed.
+_SCARCE_SNR, _SCARCE_CANDIDATE_SNR = 50.0, 6.0
 _SAME_STAR = 0.3  # pixels: listed stars that settle this close together are one
 _SAME_SOURCE = 0.7  # in FWHM: a source of the scene this near a candidate is that candidate
-_MIN_STAMP = 25  # pixels: holds the first rings of an undersampled PSF, and some sky
+#: In pixels, the least and the most for narrow stars: their first diffraction rings, and some sky.
+#: In between it follows their joint signal-to-noise ratio, so that noise adds little to the PSF.
+_NARROW_RADII, _RADIUS_PER_SNR = (6, 12), 0.025
 #: In FWHM: beyond the first, an ordinary star is lost in the sky's noise. The second is for stars
 #: too faint to show wings, whose wide stamps would only fill the PSF with the sky's structure.
 _STAMP_RADII = 4, 2
@@ -88,6 +93,12 @@ class Candidates:
 
         slack = _GIVEN_SIZE_SLACK if given else _SIZE_SLACK
         locus = selection.classify(pixels, table, size, slack, self._faintest, choices.select)
+        joint = np.linalg.norm(
+            table["snr"][(table["flags"] == 0) & (table["snr"] >= self._faintest)]
+        )
+        if not (choices.threshold or listed) and 0 < joint < _SCARCE_SNR:
+            self._faintest = _SCARCE_CANDIDATE_SNR
+            locus = selection.classify(pixels, table, size, slack, self._faintest, choices.select)
         self.size = locus.fwhm if locus else size
         self.confusion_snr = locus.confusion_snr if locus else 0.0
         if given and not given / 2 < self.size < 2 * given:
@@ -119,7 +130,9 @@ class Candidates:
         choices, table = self.choices, self.table
         least, most = self._faintest, choices.max_stars or (len(table) if self.listed else None)
         if not self.listed:
-            least = choices.threshold or selection.default_threshold(table, self.confusion_snr)
+            least = choices.threshold or selection.default_threshold(
+                table, least, self.confusion_snr
+            )
         self.threshold = selection.flag_faint(table, least, most)
 
     def _default_stamp_size(self, extent: float) -> int:
@@ -127,11 +140,12 @@ class Candidates:
         stars = usable(self.table["flags"])
         if stars.sum() <= _FEW_STARS:
             stars, extent = stars & ~haloes.on_other_light(self.table), 0
-        faint = bool(np.linalg.norm(self.table["snr"][stars]) < selection.ENOUGH_SNR)
-        radius = _STAMP_RADII[faint] * self.size
-        if extent > max(JOIN * radius, _MIN_STAMP // 2 * JOIN):
+        snr = float(np.linalg.norm(self.table["snr"][stars]))
+        radius = _STAMP_RADII[snr < selection.ENOUGH_SNR] * self.size
+        radius = max(radius, np.clip(_RADIUS_PER_SNR * snr * self.size, *_NARROW_RADII))
+        if extent > JOIN * radius:
             radius = (extent + self.size) / JOIN  # beyond that share, the PSF image fades out
-        return min(max(2 * round(radius) + 1, _MIN_STAMP), limits.MAX_STAMP_SIZE)
+        return min(2 * round(radius) + 1, limits.MAX_STAMP_SIZE)
 
     def _limit_rows(self) -> None:
         """Keep the detections that are bright enough, as far as memory allows. Lists stay whole."""
@@ -170,8 +184,8 @@ class Candidates:
         xy, new = self.xy, np.empty((0, 2))
         if not self.listed:
             sigma = np.sqrt(np.median(scene.noise.sky_variance[::16, ::16]))
-            bright = scene.found["flux"] > CANDIDATE_SNR * sigma * self.size
-            new = scene.found["points"][bright, :2]
+            bright = scene.found["flux"] > min(self._faintest, CANDIDATE_SNR) * sigma * self.size
+            new = scene.found["points"][bright & (scene.found["profiles"][:, SIDE] == 0), :2]
             new = new[distance_to(new, xy) > _SAME_SOURCE * self.size]
         again = np.flatnonzero(table["plausible"] & usable(table["flags"] & ~LIFTABLE))
         found = self._moments(np.r_[xy[again], new], core)

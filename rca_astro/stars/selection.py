@@ -164,14 +164,16 @@ def classify(
     return locus
 
 
-def default_threshold(sources: Table, confusion_snr: float) -> float:
-    """The signal-to-noise ratio that a star needs: lower only where stars are few."""
+def default_threshold(sources: Table, least: float, confusion_snr: float) -> float:
+    """The signal-to-noise ratio that a star needs: down to `least` where stars are few."""
     stars = usable(sources["flags"] & ~int(StarFlag.FAINT))
     if (sources["swelling"][stars] > _LINEAR).any():  # the fainter, the nearer to linear
-        return CANDIDATE_SNR
+        return least
     snr = np.array(sources["snr"][stars])
     for_enough = np.sort(snr)[-_ENOUGH_STARS:][0] if len(snr) else 0
-    return float(max(np.clip(for_enough, CANDIDATE_SNR, _STAR_SNR), confusion_snr))
+    return float(
+        max(np.clip(for_enough, least, _STAR_SNR), confusion_snr * (least >= CANDIDATE_SNR))
+    )
 
 
 def blended(share: np.ndarray, stars: np.ndarray, snr: np.ndarray) -> np.ndarray:

@@ -270,7 +270,7 @@ def test_an_awkward_list(scope, rng, fixed):
     listed = np.array([[20.0, 20], [20, 20], [70, 20], [20, 70], [60, 60], [-1.5, 40]])
     rows = measure(image, scope.field, listed, fixed_positions=fixed, mask=mask, **PLAIN)
     assert_allclose(rows["flux_total"][:2], 2e4, rtol=0.03)
-    assert flagged(rows[:2], SourceFlag.BLEND).all()
+    assert flagged(rows[:2], SourceFlag.BLEND).tolist() == [False, True]
     assert flagged(rows, SourceFlag.MASKED).tolist() == [0, 0, 1, 0, 0, 0]
     assert np.isnan(rows["flux_fit"][2])
     assert abs(rows["flux_fit"][3]) < 3.5 * rows["flux_err"][3]

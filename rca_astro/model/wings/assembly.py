@@ -20,6 +20,7 @@ _MOST_TERMS, _TOLERANCE = 5, 0.01  # of the halo's variation across the field
 _BLEND = 1.4  # the correction of the PSF image is whole at this many times the first radius
 UNSEEN_ERROR = 0.4  # of light that no star showed: a slope of -2.7 or -3.7 for -3 makes this much
 _SEEN_ERROR = 0.02  # of light that stars did show: what neighbours and the sky leave in it
+_SHARED_NOISE = 2.0  # on the fit's own error: rings share the sky and the faint sources in it
 _FOREIGN_ERROR = 1.3  # times the light of a disc as bright as the rim: such light slopes inwards
 _USUAL_WINGS = 0.03  # of the light: what real PSFs have beyond the rim, if the stars cannot tell
 # Times half-light radius over rim: what lies beyond if a whole PSF, core and all, falls as r**-3
@@ -86,7 +87,7 @@ def _error(
     # No fit can tell a cloud or a crowd that lies evenly about the stars from their own light
     as_the_rim = np.pi * core.rim**2 * core.light[:, -1]
     foreign = _FOREIGN_ERROR * (1 - 1 / falloff.cloudiness) * as_the_rim
-    fitted = falloff.error_of(core.xy, radii, seen)
+    fitted = _SHARED_NOISE * falloff.error_of(core.xy, radii, seen)
     terms = [fitted, _SEEN_ERROR * seen.sum(1), UNSEEN_ERROR * unseen, foreign]
     if not falloff.measured_radius:
         terms.append(np.full(len(seen), min(core.hidden_light(), _USUAL_WINGS)))
