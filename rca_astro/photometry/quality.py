@@ -27,6 +27,9 @@ _MAX_WIDENING, _MAX_NARROWING = (
 )  # of the PSF's variance; a flux is off by about half as much
 # The accuracy of wings: close to a saturated core, and further out in the halo.
 _MEASURED_WINGS, _GUESSED_WINGS = (0.02, 0.05), (0.06, 0.4)
+# Pixels, times the PSF's amplitude at the corner of the pixels' band, where stars alias: one frame
+# cannot quite tell a PSF's shape from a shift that follows the pixel phase.
+_PHASE_ERROR = 0.06
 _SPIKE_CONTRAST = 300  # a star's flux over that of a piece of its spike, at least
 _SPIKE_LEVEL = 0.35  # of a source's own peak, that a spike keeps on both sides of it
 _BRIGHT_SNR = 20.0  # signal-to-noise ratio from which a star's own photons may matter
@@ -46,11 +49,12 @@ def describe(patch: Patch) -> Columns:
     saturated = np.asarray(patch.saturated.cut(sources.centres, settings.box).any((1, 2)))
     of_core = _size_error(patch) * _flux_per_size(patch) * sources.flux
     of_wings, of_haloes = _wing_errors(patch, saturated)
+    of_phase = _PHASE_ERROR * np.exp(-((np.pi * settings.fwhm / FWHM_PER_SIGMA) ** 2))
     # The errors that scale with the flux have no bearing on whether a source is there.
     chance = np.linalg.norm([errors[:, 0], of_haloes, _confusion(patch)], axis=0)
     rows |= {
-        "x_err": errors[:, 1],
-        "y_err": errors[:, 2],
+        "x_err": np.hypot(errors[:, 1], of_phase),
+        "y_err": np.hypot(errors[:, 2], of_phase),
         "flux_err": np.linalg.norm([chance, of_core, of_wings], axis=0),
         "snr": patch.significance(chance),
         "faint_flux_err": _faint_flux_error(patch),
