@@ -23,7 +23,7 @@ _MEDIAN_SQUARE = 0.455  # of a unit Gaussian
 _MIN_BIN_PIXELS, _MIN_BINS = 12, 5  # for a median, and for the terms of the variance
 _MEDIAN_VARIANCE = 5.4  # relative variance of the median of n squares, times n
 _BIN_ACCURACY = 0.05  # of a bin's variance: what the few terms leave out
-_MIN_SIGMAS = 2.0  # of a PSF's error, for it to be allowed for in the gain
+_MIN_SIGMAS = 2.0  # of a PSF's error, for it to be believed
 _MIN_PHOTON_SHARE = 0.2  # of the variance at some brightness: less gives no gain worth having
 #: A header's gain stands unless the pixels differ from it by this factor, and by so many sigmas.
 _GAIN_TOLERANCE, _GAIN_SIGMAS = 1.6, 4.0
@@ -102,7 +102,8 @@ class Noise:
             inverse_gain, source = stated, self.gain_source.replace("measured", "header")
         amounts, errors = _fit_terms(np.delete(terms, 1, 1), weight, 1 - terms[:, 1] * seen)
         # The usual error, as far as the residuals allow it
-        squares = (USUAL_PSF_ERROR**2).clip(amounts[1:] - errors[1:], amounts[1:] + errors[1:])
+        least, most = amounts[1:] - _MIN_SIGMAS * errors[1:], amounts[1:] + errors[1:]
+        squares = (USUAL_PSF_ERROR**2).clip(least, most)
         psf_error = np.maximum.accumulate(np.sqrt(squares.clip(0, _MAX_PSF_ERROR**2)))
         return replace(self, inverse_gain=inverse_gain, psf_error=psf_error, gain_source=source)
 
