@@ -1,0 +1,39 @@
+"""Galaxies in the scene, against GalSim's images of them."""
+
+import galsim
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from rca_astro import Scene, measure
+from rca_astro.scene.profiles import draw_profiles
+
+PLAIN = {"gain": 1.0, "keep_borders": True, "saturation": np.inf}
+
+
+def galaxy_image(scope, side, x, y, profile):
+    blurred = galsim.Convolve(profile, scope.field.to_galsim(x, y))
+    image = galsim.ImageD(side, side, xmin=0, ymin=0, scale=1.0)
+    return blurred.drawImage(image, center=(x, y), method="no_pixel").array
+
+
+def test_the_slopes_of_a_profile_are_its_finite_differences(scope, rng):
+    painter = Scene(rng.normal(size=(64, 64)), scope.field, **PLAIN).painter
+    points, profile = painter.points(np.array([[30.2, 31.3]])), np.array([[1, 0.2, -0.1, 0.3, 41]])
+    slopes = draw_profiles(painter, points, profile, slopes=True)[0, 3:]
+    for step, slope in zip(0.01 * np.eye(4, 5), slopes, strict=True):
+        above, below = (draw_profiles(painter, points, profile + s)[0, 0] for s in (step, -step))
+        assert_allclose((above - below) / 0.02, slope, atol=0.01 * abs(slope).max())
+
+
+@pytest.mark.parametrize(("index", "radius"), [(1, 3), (1, 6), (3, 4)])
+def test_a_supernova_beside_its_host_gets_its_own_flux(scope, rng, index, radius):
+    host = galsim.Sersic(index, half_light_radius=radius, flux=2e5).shear(e1=0.3, e2=0.2)
+    xy = np.array([[66.4, 63.2]])
+    light = galaxy_image(scope, 128, 60.3, 60.6, host) + scope.draw(128, xy, 2e4)
+    catalogue = measure(rng.poisson(light + 200), scope.field, **PLAIN)
+    (star, galaxy), found = scope.match(catalogue, [*xy, (60.3, 60.6)])
+    assert found.all()
+    assert star["flux_total"] == pytest.approx(2e4, rel=0.05)
+    assert "extended" in galaxy["flag_names"]
+    assert galaxy["flux_total"] == pytest.approx(2e5, rel=0.2)

@@ -1,0 +1,57 @@
+"""Frames on which the sky, the PSF and the sources are easily taken for one another."""
+
+import numpy as np
+import pytest
+
+from rca_astro import fit_image, measure
+
+PLAIN = {"gain": 1.0, "keep_borders": True, "saturation": np.inf}
+
+
+def test_vignetting_stays_out_of_total_fluxes(scope, rng):
+    xy = scope.grid(rng, 240, 26)
+    flux = 10 ** rng.uniform(3.7, 5.2, len(xy))
+    y, x = np.mgrid[:240, :240] / 240 - 0.5
+    image = rng.poisson(scope.draw(240, xy, flux) + 3000 * (1 - 0.12 * (x**2 + y**2)))
+    rows, _ = scope.match(measure(image, fit_image(image, **PLAIN), **PLAIN), xy)
+    assert np.median(rows["flux_total"] / flux) == pytest.approx(1, abs=0.02)
+
+
+def test_a_ghost_beside_every_star_is_part_of_the_psf(scope, rng):
+    xy = scope.grid(rng, 250, 45) + rng.uniform(-6, 6, (16, 2))
+    flux = 10 ** rng.uniform(4.2, 5.2, len(xy))
+    light = scope.draw(250, xy, 0.75 * flux) + scope.draw(250, xy + np.array([9, -10]), 0.25 * flux)
+    image = rng.poisson(light + 200)
+    catalogue = measure(image, fit_image(image, **PLAIN), **PLAIN)
+    assert np.sum(catalogue["flags"] == 0) <= len(xy) + 1
+    assert np.median(scope.match(catalogue, xy)[0]["flux_total"] / flux) == pytest.approx(1, 0.03)
+
+
+def test_a_faded_neighbour_in_a_difference_takes_no_flux(scope, rng):
+    xy = scope.grid(rng, 200, 40)
+    light = scope.draw(200, xy, 4e3) - scope.draw(200, xy + np.array([3, 3]), 8e3)
+    rows = measure(rng.normal(light, 15), scope.field, xy, fixed_positions=True, error=15, gain=0)
+    assert np.median(rows["flux_total"][: len(xy)]) == pytest.approx(4e3, rel=0.04)
+
+
+def test_a_star_listed_twice_has_its_flux_in_both_rows(scope, rng):
+    xy = scope.grid(rng, 120, 40)
+    image = rng.poisson(scope.draw(120, xy, 5e4) + 200)
+    rows = measure(image, scope.field, np.r_[xy, xy[:1] + 0.1], **PLAIN)
+    assert np.allclose(rows["flux_total"], 5e4, rtol=0.03)
+    assert "blend" in rows["flag_names"][-1]
+
+
+def test_a_mirror_or_a_margin_changes_no_flux(scope, rng):
+    xy = rng.uniform(8, 172, (70, 2))
+    image = rng.poisson(scope.draw(180, xy, 10 ** rng.uniform(3.5, 5, 70)) + 200).astype(float)
+    plain = measure(image, scope.field, **PLAIN)
+    plain = plain[plain["flags"] == 0]
+    places = np.c_[plain["x_fit"], plain["y_fit"]]
+    for other, there in [
+        (image[:, ::-1], [179, 0] + [-1, 1] * places),
+        (np.pad(image, 21, constant_values=np.nan), places + 21),
+    ]:
+        rows, found = scope.match(measure(other, scope.field, **PLAIN), there)
+        assert found.all()
+        assert np.all(abs(rows["flux_total"] - plain["flux_total"]) < plain["flux_total_err"])
