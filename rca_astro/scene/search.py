@@ -57,6 +57,8 @@ _RESTUDY_DENSITY = 3e-3  # new sources in a square FWHM, after which the sky is 
 _RESTUDY_AREA = 5e-3  # likewise, the share of the pixels in which galaxies have changed by a sigma
 _GALAXY_STEPS = 5  # in each round
 _RESTUDY_VARIANCE = 0.75  # after the variance has fallen to this share, it may well fall further
+_HOST_REACH = 5.0  # in FWHM: a galaxy this near can make a star look wide
+_GALAXY_TURNS = 3  # in a round: for a host, for it to settle, and for the galaxies on it
 _GAIN_TOLERANCE = 0.2  # a smaller change of the gain hardly changes the weights
 _MIN_GROWTH = 0.005  # of the sources: a round that adds no more only trades one pair for another
 
@@ -186,23 +188,34 @@ class Search:
 
     def _fit_galaxies(self) -> bool:
         """Give a profile to each source that is too wide. Says whether the sky may have changed."""
-        patch, sources = self.patch, self.patch.sources
-        found = shapes(patch)
-        wide = self._galaxies_and_pairs(found)[0] & (sources.listed < 0) & (sources.flux > 0)
-        wide &= found.size > np.maximum(
-            _ELONGATION_SIGMAS * found.size_error, 2 * _MIN_GALAXY_WIDTH
-        )
-        wide &= (sources.box <= patch.settings.wide_box) & (
-            distance_to(sources.xy, self._widened) > 1
-        )
-        self._widened = np.r_[self._widened, sources.xy[wide]]
+        patch = self.patch
         before = patch.extended.image.copy() if len(patch.galaxies) else 0
-        make_galaxies(patch, wide, found)
-        if not fit_galaxies(patch, _GALAXY_STEPS, _KEPT_SNR * self.threshold):
+        for _ in range(_GALAXY_TURNS):
+            others_wait = self._make_galaxies()
+            if fit_galaxies(patch, _GALAXY_STEPS, _KEPT_SNR * self.threshold):
+                self._refit(with_sky=True)
+            if not others_wait:
+                break
+        if not len(patch.galaxies) and np.isscalar(before):
             return False
-        self._refit(with_sky=True)
         changed = np.count_nonzero(abs(patch.extended.image - before) > 1)
         return bool(changed > _RESTUDY_AREA * patch.extended.image.size)
+
+    def _make_galaxies(self) -> bool:
+        """Turn wide sources into galaxies. Says whether some must wait for a neighbour's fit."""
+        patch, sources, galaxies = self.patch, self.patch.sources, self.patch.galaxies
+        found = shapes(patch)
+        least = np.maximum(_ELONGATION_SIGMAS * found.size_error, 2 * _MIN_GALAXY_WIDTH)
+        wide = self._galaxies_and_pairs(found)[0] & (found.size > least)
+        wide &= (sources.listed < 0) & (sources.flux > 0) & (sources.box <= patch.settings.wide_box)
+        wide &= distance_to(sources.xy, self._widened) > 1
+        # A star on a galaxy looks wide until that galaxy is fitted, so the widest goes first.
+        rows, reach = np.flatnonzero(wide), _HOST_REACH * self.fwhm
+        waiting = wide & (distance_to(sources.xy, galaxies.points[~galaxies.settled, :2]) < reach)
+        waiting[rows[close_pairs(sources.xy[rows], found.size[rows], reach)[0]]] = True
+        self._widened = np.r_[self._widened, sources.xy[wide & ~waiting]]
+        make_galaxies(patch, wide & ~waiting, found)
+        return bool(waiting.any())
 
     def _study_sky(self, closest: float = 0.0) -> bool:
         """Says whether the sky or its noise has changed so much that they must be studied again."""

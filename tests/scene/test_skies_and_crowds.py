@@ -12,9 +12,12 @@ def test_vignetting_stays_out_of_total_fluxes(scope, rng):
     xy = scope.grid(rng, 240, 26)
     flux = 10 ** rng.uniform(3.7, 5.2, len(xy))
     y, x = np.mgrid[:240, :240] / 240 - 0.5
-    image = rng.poisson(scope.draw(240, xy, flux) + 3000 * (1 - 0.12 * (x**2 + y**2)))
-    rows, _ = scope.match(measure(image, fit_image(image, **PLAIN), **PLAIN), xy)
-    assert np.median(rows["flux_total"] / flux) == pytest.approx(1, abs=0.02)
+    flat, totals = rng.poisson(scope.draw(240, xy, flux) + 3000), []
+    for image in (flat, flat - 360 * (x**2 + y**2)):  # with the same noise
+        catalogue = measure(image, fit_image(image, **PLAIN), **PLAIN)
+        totals.append(np.median(scope.match(catalogue, xy)[0]["flux_total"] / flux))
+    assert totals[1] == pytest.approx(totals[0], abs=0.01)
+    assert totals[1] == pytest.approx(1, abs=max(0.02, 2 * catalogue.meta["zero_point_err"]))
 
 
 def test_a_ghost_beside_every_star_is_part_of_the_psf(scope, rng):
