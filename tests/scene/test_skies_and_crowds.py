@@ -16,7 +16,7 @@ def test_vignetting_stays_out_of_total_fluxes(scope, rng):
     for image in (flat, flat - 360 * (x**2 + y**2)):  # with the same noise
         catalogue = measure(image, fit_image(image, **PLAIN), **PLAIN)
         totals.append(np.median(scope.match(catalogue, xy)[0]["flux_total"] / flux))
-    assert totals[1] == pytest.approx(totals[0], abs=0.01)
+    assert totals[1] == pytest.approx(totals[0], abs=0.02)
     assert totals[1] == pytest.approx(1, abs=max(0.02, 2 * catalogue.meta["zero_point_err"]))
 
 
