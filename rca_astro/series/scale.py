@@ -3,8 +3,8 @@
     flux in a frame = the star's mean * exp(the frame's terms + the detector's terms)
 
 A frame's terms are smooth in position and brightness, or follow the pixel phase; the detector's
-follow the phase alike in all frames. Each kind of term has a Gaussian prior whose width the
-frames set together, so terms that the data do not call for add no noise.
+are its flat field and the phase, alike in all frames. Each kind of a frame's terms has a Gaussian
+prior whose width the frames set together, so terms that the data do not call for add no noise.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from scipy.special import chdtri
 from .mapping import monomials
 
 _DEGREE = 4  # of a frame's scale across the field
+_FLAT_CELLS, _FLAT_ERROR = 12, 0.005  # along a side; and the usual error of a flat field in one
 _ROUNDS = 12
 _MIN_SNR = 5.0  # of a star in a typical frame, for it to have a say
 _FIRST_PRIOR = 0.03  # of each term: clouds, flat fields and pixel phases are of this order
@@ -87,6 +88,24 @@ def _ridge(
     return covariance @ (weighted @ target), covariance
 
 
+def _flat_field(points: Points, miss: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The response of the detector where each point lies, by the other stars that drifted there.
+
+    Only its change along a star's track is known, so it leaves every star's mean as it is.
+    """
+    star, flat = points.star, np.zeros(len(miss))
+    for offset in np.array([(0, 0), (0.5, 0), (0, 0.5), (0.5, 0.5)]):  # which softens the cells
+        column, row = ((points.uv.clip(-1, 1) + 1) / 2 * _FLAT_CELLS + offset).astype(int).T
+        cell = row * (_FLAT_CELLS + 1) + column
+        visit = np.unique(star * (_FLAT_CELLS + 1) ** 2 + cell, return_inverse=True)[1]
+        signal, information = (
+            np.bincount(cell, one)[cell] - np.bincount(visit, one)[visit]
+            for one in (weight * miss, weight)
+        )
+        flat += signal / (information + _FLAT_ERROR**-2) / 4
+    return flat - star_means(star, flat, weight)
+
+
 def fit_scale(points: Points) -> tuple[np.ndarray, np.ndarray]:
     """The scale at each point, which is 1 in the first frame, and its relative error.
 
@@ -118,6 +137,8 @@ def fit_scale(points: Points) -> tuple[np.ndarray, np.ndarray]:
         changes = phase - np.stack([star_means(star, one, weight) for one in phase.T], 1)
         target = miss + shared - star_means(star, miss + shared, weight)
         new = phase @ _ridge(changes, target, weight, _FIRST_PRIOR**2)[0]
+        rest = target - (new - star_means(star, new, weight))
+        new += _flat_field(points, rest, weight)
         miss -= (new - shared) - star_means(star, new - shared, weight)
         shared = new
 
