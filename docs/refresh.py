@@ -2,9 +2,11 @@
 
 RESULTS is the folder that ``rca-astro benchmark`` wrote. Each CSV file there replaces the rows of
 the table named ``results-NAME``. They stand in the pages, so that a reader of the repository sees
-them. Each picture replaces its namesake in ``figures``, and the README's is drawn anew.
+them, and the README's tables are made from them. Each picture replaces its namesake in ``figures``,
+and the README's is drawn anew.
 """
 
+import csv
 import re
 import shutil
 import sys
@@ -13,6 +15,15 @@ from pathlib import Path
 
 DOCS = Path(__file__).parent
 TABLE = re.compile(r"(   :name: results-(\w+)\n(?:   :.*\n)*\n)((?:   .*\n)+)")
+README_TABLE = re.compile(r"(<!-- (accuracy|frame) -->\n)(?:\|.*\n)+")
+#: The README's names for the methods of the super-resolution experiment
+METHODS = {
+    "RCA": "rca_astro, no tuning",
+    "PSFEx": "PSFEx as users run it",
+    "PSFEx tuned": "PSFEx at its best setting",
+    "Piff tuned": "Piff at its best setting",
+    "EPSFBuilder tuned": "photutils `EPSFBuilder` at its best setting",
+}
 
 
 def refresh_tables(results: Path, docs: Path = DOCS) -> None:
@@ -26,6 +37,35 @@ def refresh_tables(results: Path, docs: Path = DOCS) -> None:
 
     for page in (docs / "benchmark.rst", *docs.glob("benchmarks/*.rst")):
         page.write_text(TABLE.sub(rows, page.read_text("utf-8")), "utf-8")
+
+
+def with_current_tables(readme: str, docs: Path = DOCS) -> str:
+    """The README's text, with its tables made from those of the manual."""
+    page = (docs / "benchmark.rst").read_text("utf-8")
+    results = {
+        name: list(csv.DictReader(textwrap.dedent(rows).splitlines()))
+        for _, name, rows in TABLE.findall(page)
+    }
+    times = {row["method"]: row["seconds"] for row in results["timing"] if row["stars"] == "500"}
+    errors = {row["method"]: row for row in results["superresolution"]}
+    accuracy = [["", "Pixel error", "Ellipticity error", "Size error", "Time on 2 cores"]]
+    for method, name in METHODS.items():
+        pixel, e, size = (float(errors[method][key]) for key in ("pixel", "e", "size"))
+        time = f"{float(times[method]):.2g} s" if method in times else ""
+        accuracy.append([name, f"{pixel:.1%}", f"{e:.2g}", f"{size:.1%}", time])
+    cells: dict[str, list[str]] = {}
+    for row in results["frame"]:
+        cell = f"{float(row['seconds']):.2g} s, {100 * float(row['pixel']):.2g}%"
+        cells.setdefault(row["method"], []).append(cell)
+    frame = [["Time, and pixel error", "Undersampled", "Well sampled"]]
+    frame += [[method, *row] for method, row in cells.items()]
+
+    def table(found: re.Match[str]) -> str:
+        heading, *rows = accuracy if found[2] == "accuracy" else frame
+        rows = [heading, ["---"] * len(heading), *rows]
+        return found[1] + "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+    return README_TABLE.sub(table, readme)
 
 
 def draw_overview(path: Path) -> None:
@@ -59,6 +99,8 @@ if __name__ == "__main__":
     if len(sys.argv) != 2 or not Path(sys.argv[1]).is_dir():
         sys.exit(__doc__)
     refresh_tables(Path(sys.argv[1]))
+    readme = DOCS.parent / "README.md"
+    readme.write_text(with_current_tables(readme.read_text("utf-8")), "utf-8")
     for picture in Path(sys.argv[1]).glob("*.png"):
         shutil.copy(picture, DOCS / "figures")
     draw_overview(DOCS / "figures" / "overview.png")

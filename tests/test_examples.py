@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -49,3 +50,10 @@ def test_readme_example(example_folder):
 def test_readme_lists_every_page():
     linked = set(re.findall(r"\(docs/(\w+)\.rst\)", PAGES[0].read_text("utf-8")))
     assert linked == {page.stem for page in PAGES[1:]} - {"index", "changes"}
+
+
+def test_the_readme_has_the_figures_of_the_manual():
+    refreshed = runpy.run_path(str(ROOT / "docs" / "refresh.py"))["with_current_tables"]
+    readme = PAGES[0].read_text("utf-8")
+    assert refreshed(readme) == readme
+    assert refreshed(readme.replace("| PSFEx as users run it |", "| typed by hand |")) == readme

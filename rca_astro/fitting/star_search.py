@@ -233,11 +233,11 @@ def find_stars(
     fwhm : float, optional
         The rough FWHM of the stars in pixels. By default it is measured.
     threshold : float, optional
-        The lowest signal-to-noise ratio of a star. By default 20, or down to 10 where stars are
+        The lowest signal-to-noise ratio of a star. By default 20, or down to 6 where stars are
         few, and 5 for listed stars.
     stamp_size : int, optional
         The side of a stamp in pixels. By default eight times the stars' size (four if all
-        are faint), and at least 25.
+        are faint), and at least 13 to 25, as far as the stars stand out of the noise.
     max_stars : int, optional
         Raise the threshold so as to use no more stars than this. By default 5000, or every
         listed star.
