@@ -18,7 +18,7 @@ from .mapping import monomials
 
 _DEGREE = 4  # of a frame's scale across the field
 _FLAT_CELLS, _FLAT_ERROR = 12, 0.005  # along a side; and the usual error of a flat field in one
-_ROUNDS = 12
+_ROUNDS = 40  # the stars' means and the frames' terms settle slowly where the terms are large
 _MIN_SNR = 5.0  # of a star in a typical frame, for it to have a say
 _FIRST_PRIOR = 0.03  # of each term: clouds, flat fields and pixel phases are of this order
 _MIN_SCATTER = 0.002  # of a flux: no star is trusted to be steadier, so none rules the fit
