@@ -105,7 +105,9 @@ def _alternate(
     if candidates.choices.select:
         flag_blends(candidates)
 
-    surroundings, solution = None, None
+    # The first search needs the wings too, or its sky would bend to the brightest stars' haloes.
+    surroundings = Surroundings.of(scene, candidates.xy[usable(candidates.table["flags"])])
+    solution = None
     for turn in range(_MAX_PASSES):
         trial, solution, neighbours = _trial_psf(candidates, meta)
         used = fit_wings(trial, surroundings)

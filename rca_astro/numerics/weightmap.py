@@ -14,6 +14,7 @@ from .parallel import blocks
 
 _MIN_EXPONENT = -100.0  # along one axis: as good as zero; numbers that underflow are slow
 _BUMP_REACH = 6.0  # widths, at which a bump has fallen to 1e-8
+_NO_REACH = 9.0  # widths, at which it is lost in rounding
 _END_NODES = 9  # that are added at each end of a lattice
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]  # distinct centres, their sharpness, each bump's
@@ -114,7 +115,11 @@ class WeightMap:
         points = np.clip(points, *self.bounds)
         values = np.empty((len(points), self.coefficients.shape[1]))
         for part in blocks(len(points), 4 * len(self.centres)):
-            values[part] = _products(points[part], self._lattice).T @ self.coefficients
+            # Points that lie together, as in a tile of a large frame, feel few of the fine bumps.
+            nearest = self.centres.clip(points[part].min(0), points[part].max(0))
+            near = (abs(nearest - self.centres) * self.sharpness < _NO_REACH).all(1)
+            axes = [(centres, widths, which[near]) for centres, widths, which in self._lattice]
+            values[part] = _products(points[part], axes).T @ self.coefficients[near]
         return values + self.step(points)
 
     def step(self, points: np.ndarray) -> np.ndarray | float:

@@ -189,17 +189,18 @@ class Search:
     def _fit_galaxies(self) -> bool:
         """Give a profile to each source that is too wide. Says whether the sky may have changed."""
         patch = self.patch
-        before = patch.extended.image.copy() if len(patch.galaxies) else 0
+        sky_changed = False
         for _ in range(_GALAXY_TURNS):
+            before = patch.extended.image.copy() if len(patch.galaxies) else 0
             others_wait = self._make_galaxies()
             if fit_galaxies(patch, _GALAXY_STEPS, _KEPT_SNR * self.threshold):
-                self._refit(with_sky=True)
+                changed = np.count_nonzero(abs(patch.extended.image - before) > 1)
+                is_wide = bool(changed > _RESTUDY_AREA * patch.extended.image.size)
+                self._refit(with_sky=changed > 0)
+                sky_changed |= is_wide
             if not others_wait:
                 break
-        if not len(patch.galaxies) and np.isscalar(before):
-            return False
-        changed = np.count_nonzero(abs(patch.extended.image - before) > 1)
-        return bool(changed > _RESTUDY_AREA * patch.extended.image.size)
+        return sky_changed
 
     def _make_galaxies(self) -> bool:
         """Turn wide sources into galaxies. Says whether some must wait for a neighbour's fit."""
