@@ -66,9 +66,10 @@ def run_benchmark(
         those of an earlier run. The peers' fits are kept in its ``peers`` folder, and reused
         while the scene, the setting and the peer's version stay the same.
     quick : bool, optional
-        Use small scenes, and by default run only the paper's experiments and the timing.
+        Use 100 stars and one tuned setting a peer, and by default run only the paper's experiments
+        and the timing.
     only : str or list of str, optional
-        The experiments to run; see :doc:`/benchmark`.
+        The experiments to run, as ``rca-astro benchmark --help`` lists them.
     methods : dict of str to callable, optional
         Your own methods, by name. ``fit(stars, oversampling)`` returns a `~rca_astro.PSFField`,
         or a function of arrays ``(x, y)`` that gives centred images (n, m, m) of odd width at

@@ -147,6 +147,21 @@ def score(
     >>> telescope = Telescope()
     >>> score(telescope.psf, telescope)["pixel"] < 1e-4
     True
+
+    A method takes the `~rca_astro.Stars` and the oversampling. This one stacks the stars:
+
+    >>> import numpy as np
+    >>> from scipy.ndimage import zoom
+    >>> def stack(stars, oversampling):
+    ...     mean = stars.stamps.mean(0)
+    ...     image = zoom(mean, ((len(mean) - 1) * oversampling + 1) / len(mean))
+    ...     return lambda x, y: np.broadcast_to(image, (len(x), *image.shape))
+    >>> from rca_astro.benchmark import score
+    >>> from rca_astro.simulate import Telescope, simulate_stars
+    >>> telescope = Telescope()
+    >>> errors = score(stack(simulate_stars(telescope, 100), 2), telescope)
+    >>> errors["pixel"] > 0.1
+    True
     """
     if not isinstance(telescope, Telescope):
         shape = fitted_shape(model) if isinstance(model, PSFField) else None

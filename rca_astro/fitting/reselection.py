@@ -1,4 +1,9 @@
-"""A second look at the candidates, against a fitted PSF: the sharpest test of what is a star."""
+"""A second look at the candidates, against a fitted PSF: the sharpest test of what is a star.
+
+The trial PSF is fitted to a few hundred bright stars from all over the frame. Every plausible
+candidate, and every new source of the scene, is judged by the second moments that it has beyond
+the PSF's. Where two stars nearby also miss the trial PSF, more is allowed.
+"""
 
 from __future__ import annotations
 

@@ -233,13 +233,18 @@ def find_stars(
         What the PSF depends on besides position: columns of `positions`, or a mapping from a name
         such as ``"colour"`` to a column's name or to one value a star.
     fwhm : float, optional
-        The rough FWHM of the stars in pixels. By default it is measured.
+        The rough FWHM of the stars in pixels: they are sought within a factor of 1.7 of it. By
+        default it is measured.
     threshold : float, optional
-        The lowest signal-to-noise ratio of a star. By default 20, or down to 6 where stars are
-        few, and 5 for listed stars.
+        The lowest signal-to-noise ratio of a star. By default 20, which falls as far as 10 to get
+        30 stars, and rises to where galaxies or blends start to outnumber the stars of their size.
+        It is 10 if all stars swell with their flux, 6 if all the stars together are under 50, and
+        5 for listed stars. Fainter detections are candidates down to 10.
     stamp_size : int, optional
-        The side of a stamp in pixels. By default eight times the stars' size (four if all
-        are faint), and at least 13 to 25, as far as the stars stand out of the noise.
+        The side of a stamp in pixels. By default eight times the stars' size, and at least 13 to
+        25, as far as the stars stand out of the noise. It is four sizes if all together are under
+        a signal-to-noise ratio of 100, or the only ones lie on a galaxy; and more if they share
+        light further out, such as a tail.
     max_stars : int, optional
         Raise the threshold so as to use no more stars than this. By default 5000, or every
         listed star.

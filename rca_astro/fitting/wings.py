@@ -1,4 +1,12 @@
-"""The one fitter of the wings: from a scene's brightest stars, or else from the PSF image's rim."""
+"""The one fitter of the wings: from a scene's brightest stars, or else from the PSF image's rim.
+
+One profile is fitted to all the rings, with the same wings on each star's neighbours. Each star's
+sky may be as round as it is uneven from one direction to another, and may be a dome. The scatter
+round a ring, from clouds and galaxies, enters that ring's error. A source that the other stars
+predict badly, such as a galaxy's nucleus, is left out. Where the stars cannot tell, the wings are
+taken to hold little more than a heavy aureole does. A rim that is brighter than any PSF's wings is
+not followed, but stays in the error.
+"""
 
 from __future__ import annotations
 

@@ -70,8 +70,9 @@ def measure(
     threshold : float, optional
         Without a list, the least fitted signal-to-noise ratio of a row.
     fit_size : int or Quantity, optional
-        The odd side in pixels of the box that each source is fitted in. By default 2.5 FWHM, and
-        more for a star whose light stands above the noise beyond that.
+        The odd side in pixels of the box that each source is fitted in. By default 2.5 FWHM and at
+        least 5; a bright star's wings then count out to a box of 4 FWHM. A saturated star's box
+        grows to hold its wings.
     coordinates : dict, optional
         For each coordinate of the field, such as ``colour``: a column of the list, one value for
         each of its rows, or one number.
@@ -82,7 +83,8 @@ def measure(
     reference : path or Table, optional
         Stars with ``ra``, ``dec`` and ``mag``. They set the zero point, and correct the WCS.
     reference_mag, reference_colour : str, optional
-        Its column of magnitudes, if it has several; and one for a colour term, or two as "B-V".
+        Its column of magnitudes, by default ``mag`` or that of the header's filter; and one for a
+        colour term, by default ``colour``, or two as "B-V".
     refit : bool, optional
         Whether to fit the PSF anew if the image's bright stars refute `field`. With False, the
         rows that it would make wrong are flagged.
@@ -93,7 +95,7 @@ def measure(
         image that `field` is of, which a `~astropy.nddata.Cutout2D` gives by itself. Positions are
         the cutout's own.
     return_images : bool, optional
-        Give the model, sky and residual images too.
+        Give the model, sky and residual images too. The residual is NaN where it is masked.
     **reading
         As for `read_exposure`: ``hdu``, ``error``, ``mask``, ``gain``, ``saturation`` and the rest.
 

@@ -1,4 +1,9 @@
-"""The sources of an image before its PSF is known: the scene's detector, with Gaussian filters."""
+"""The sources of an image before its PSF is known: the scene's detector, with Gaussian filters.
+
+A first pass seeks sources at four scales, each twice the last, and measures each in a window of
+its own size, above its local level. So faint, wide stars are found beside a cluster's glow. Their
+locus gives the stars' size, to which the image is then filtered.
+"""
 
 from __future__ import annotations
 

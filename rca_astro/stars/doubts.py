@@ -1,4 +1,10 @@
-"""What could make the choice of stars wrong, in clauses that a warning and the verdict quote."""
+"""What could make the choice of stars wrong, in clauses that a warning and the verdict quote.
+
+Among at most three stars, one may have a halo heavier than seeing gives, or the best may have
+lopsided surroundings. Beside one or two, a source as compact may have been left out. Neighbouring
+stars may differ in size beyond their noise, or all be faint. A user's list settles all of these,
+but not that even the stars that are used are swollen.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,8 @@
 Sources are taken for a mixture. Stars scatter narrowly about a smooth function of position.
 The rest, however many, follow whatever smooth density they show at each brightness.
 The locus may bend towards larger sizes with flux, as it does on a plate or a thick CCD.
+
+Several starts are tried, and the locus that is tightest, brightest and has least below it wins.
 """
 
 from __future__ import annotations

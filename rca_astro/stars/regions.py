@@ -1,4 +1,7 @@
-"""The parts of a frame: where it has data, and where a mosaic's depth steps."""
+"""The parts of a frame: where it has data, and where a mosaic's depth steps.
+
+The fit is offered the borders at which the exposure map, or else the noise map, steps in depth.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""`BrightnessEffect`: a test of a fitted field's stars, which asks for a refit only if need be."""
+"""`BrightnessEffect`: a test of a fitted field's stars, which asks for a refit only if need be.
+
+A change that is kept is taken off the stamps, which are then fitted again.
+"""
 
 from __future__ import annotations
 

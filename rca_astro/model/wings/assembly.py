@@ -1,4 +1,9 @@
-"""From a fitted fall-off to the `Wings` that join a field's PSF images."""
+"""From a fitted fall-off to the `Wings` that join a field's PSF images.
+
+The PSF image fades into the halo over the outer quarter of its radius. From about 1.5 FWHM out,
+the halo also puts right the mean of each of the image's rings, which stamps cannot tell from their
+sky.
+"""
 
 from __future__ import annotations
 
