@@ -41,8 +41,9 @@ def read_psf(source: PSFSource, detector: str | int | None = None) -> PSFField:
     Returns
     -------
     PSFField
-        It keeps the source's centre, and is normalised over its image. It has no stars, no
-        uncertainty and no verdict.
+        It keeps the source's centre, and is normalised over its image, with negative samples set to
+        zero. A grid is blended as photutils blends it. It has no stars, no uncertainty and no
+        verdict.
 
     Examples
     --------
