@@ -328,9 +328,11 @@ def _distinct(points: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray
     firsts = placed[firsts]
     same[placed] = firsts[cell]
     later, earlier = close_pairs(points[firsts, :2], -firsts, radius)
-    np.minimum.at(same, firsts[later], firsts[earlier])
-    while (same != same[same]).any():
-        same = same[same]
+    # Only a star's first row takes in others, or a chain of close rows would become one star.
+    for row, first in sorted(zip(firsts[later], firsts[earlier], strict=True)):
+        if same[row] == row and same[first] == first:
+            same[row] = first
+    same = same[same]
     rows, places = np.unique(same, return_inverse=True)
     return points[rows], places
 

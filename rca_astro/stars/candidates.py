@@ -231,7 +231,9 @@ class Candidates:
         xy = self.xy[rows]
         near = selection.gaussians(xy - xy.round(), stamps.data.shape[-1], 1.5 * self.size + 1)
         own = np.array(self.table["aperture_flux"][rows]).clip(1e-3) * self.scene.scale
-        return np.sum(near * stamps.neighbours, (1, 2)) / own
+        # A plane of light, as from a wide galaxy, does no more harm than a sky.
+        level = np.min(stamps.neighbours + stamps.neighbours[:, ::-1, ::-1], (1, 2)) / 2
+        return np.sum(near * (stamps.neighbours - level[:, None, None]), (1, 2)) / own
 
     def stars(self, rows: np.ndarray, stamps: Stamps, meta: dict[str, Any]) -> Stars:
         """Some candidates as the solver takes them, with their `stamps` from the scene."""

@@ -145,4 +145,6 @@ def test_a_tight_lattice_leaves_no_neighbours_in_the_psf(seed):
     assert size_error(field, frame) < 0.02
     psf = field.psf(50, 50)
     truth = frame.true_psf(50, 50, len(psf) // 2, field.oversampling)
-    assert np.abs(psf / psf.max() - truth).max() < 0.01
+    error = np.abs(psf / psf.max() - truth)
+    assert error[truth < 0.02].max() < 0.004  # where the neighbours would be
+    assert error.max() < 0.015

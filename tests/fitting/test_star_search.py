@@ -13,6 +13,7 @@ from scipy.special import erf
 
 from rca_astro import RCAWarning, StarFlag, find_stars
 from rca_astro.numerics.arrays import central
+from rca_astro.scene.planes import cut
 from rca_astro.stars.flags import usable
 
 SKY = 100.0
@@ -146,7 +147,8 @@ def test_neighbours_are_subtracted_but_diffraction_spots_are_not():
     assert usable(stars.flags).all()
     stamps = central(stars.stamps, (25, 25))
     spots = stamps[:, 9:16, 2:9].sum((1, 2))
-    np.testing.assert_allclose(spots, 0.02 * flux, rtol=0.2)
+    true = cut(light, xy, 25)[:, 9:16, 2:9].sum((1, 2))  # the spot, and its star's wing
+    np.testing.assert_allclose(spots, true, rtol=0.15)
     assert abs(stamps[30, 18:25, 18:25].sum()) < 0.002 * flux[30]
     assert stars.flags[30] == StarFlag.NEIGHBOUR
 

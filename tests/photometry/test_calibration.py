@@ -139,7 +139,7 @@ def test_rows_at_one_place_are_one_source_and_a_knot_is_refused(scope, rng, star
     rows = measure(image, scope.field, np.r_[xy, np.tile(xy[3], (3000, 1))])
     assert_allclose(rows["flux_total"], np.r_[flux, [flux[3]] * 3000], rtol=0.025)
     with pytest.raises(ValueError, match="limit of 50 different positions"):
-        measure(image, scope.field, rng.uniform(9, 10, (3000, 2)))
+        measure(image, scope.field, 9 + 0.65 * np.indices((50, 50)).reshape(2, -1).T)
 
 
 def test_galsim_images_and_angles(frame):
