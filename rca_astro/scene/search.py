@@ -196,7 +196,7 @@ class Search:
             if fit_galaxies(patch, _GALAXY_STEPS, _KEPT_SNR * self.threshold):
                 changed = np.count_nonzero(abs(patch.extended.image - before) > 1)
                 is_wide = bool(changed > _RESTUDY_AREA * patch.extended.image.size)
-                self._refit(with_sky=changed > 0)
+                self._refit(with_sky=bool(changed))
                 sky_changed |= is_wide
             if not others_wait:
                 break
