@@ -83,17 +83,11 @@ class Noise:
         terms, weight = sample.binned()
         if len(weight) < _MIN_BINS:
             return self
-        # A resampled core has so few independent pixels that a fit takes up more than its leverage.
-        first = 3 if sample.resampled else 2
-        # The gain is read off two inner zones, where a PSF's error is least able to mimic it.
-        inner = terms[:, first : first + 2].any(1)
-        for_gain = np.c_[terms[:, :2], terms[:, 2:].sum(1)]
-        amounts, errors = _fit_terms(for_gain, weight * inner, np.ones(len(weight)), prune=2)
-        found, stated = amounts[1], header_gain
+        (found, error), stated = _inverse_gain(terms, weight, sample.resampled), header_gain
         # Resampling lowers the variance of single pixels, but not that of a flux.
         expected = np.clip(found, stated / sample.correlation, stated)
         refuted = not expected / _GAIN_TOLERANCE < found < expected * _GAIN_TOLERANCE
-        refuted &= abs(found - expected) > _GAIN_SIGMAS * errors[1]
+        refuted &= abs(found - expected) > _GAIN_SIGMAS * error
         if not stated and (terms[:, 1] * found).max() < _MIN_PHOTON_SHARE:
             found = 0.0
         seen = expected if stated and not refuted else found
@@ -157,6 +151,20 @@ class NoiseSample:
                 rows.append(terms * _MEDIAN_SQUARE / square)
                 weight.append((_MEDIAN_VARIANCE / members.shape[1] + _BIN_ACCURACY**2) ** -0.5)
         return np.reshape(rows, (-1, 2 + zones)), np.array(weight)
+
+
+def _inverse_gain(terms: np.ndarray, weight: np.ndarray, resampled: bool) -> tuple[float, float]:
+    """The photons' term and its error, from two fits that a PSF's error misleads in different ways.
+
+    One takes every zone, with an error of its own; the other only two inner zones, with one error.
+    """
+    # A resampled core has so few independent pixels that a fit takes up more than its leverage.
+    first, ones = 3 if resampled else 2, np.ones(len(weight))
+    every = _fit_terms(terms, weight * terms[:, first:].any(1), ones, prune=2)
+    merged = np.c_[terms[:, :2], terms[:, 2:].sum(1)]
+    inner = _fit_terms(merged, weight * terms[:, first : first + 2].any(1), ones, prune=2)
+    values, errors = np.array([(amounts[1], error[1]) for amounts, error in (every, inner)]).T
+    return float(values.mean()), float(np.hypot(errors.min(), values.std() / 2))
 
 
 def _fit_terms(
