@@ -20,7 +20,8 @@ from ..io.star_list import read_star_list
 from ..model.field import PSFField
 from ..model.focal_plane import FocalPlane
 from .detectors import measure_detectors
-from .request import Coordinates, Request
+from .listed import Coordinates
+from .request import Request
 
 if TYPE_CHECKING:
     from ..model.spectra import SEDLike

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -11,8 +11,6 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from astropy import units as u
 from astropy.table import Column, Table
-from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from .. import __version__, limits
 from ..exceptions import RCAWarning
@@ -26,11 +24,10 @@ from ..io.reference_list import read_reference
 from ..io.zero_points import Calibration
 from ..messages import get_logger, quiet
 from ..model.field import PSFField
-from ..model.source_list import choose_coordinates
 from ..numerics.parallel import one_blas_thread
-from ..scene.detection import close_pairs
 from ..scene.scene import DETECTION_SNR, Columns, Scene
 from .flags import SourceFlag, flag_names
+from .listed import Coordinates, check_density, distinct, source_coordinates
 from .magnitudes import add_colour_term, add_magnitudes, add_totals, for_totals
 from .model_check import Misfit, check_model
 from .quality import describe, error_doubts
@@ -42,7 +39,6 @@ if TYPE_CHECKING:
 
 logger = get_logger(__name__)
 
-Coordinates: TypeAlias = "str | Sequence[str] | Mapping[str, str | ArrayLike] | None"
 #: Reads a list of sources, as a table with 0-based x and y, through a WCS.
 Listing: TypeAlias = "Callable[[AnyWCS | None], Table]"
 
@@ -153,14 +149,14 @@ class Request:
         """The catalogue up to its total fluxes. `sources` has 0-based x and y."""
         if self.sed is not None:
             field = field.for_sed(self.sed)
-        chosen, doubts = _coordinates(field, self.coordinates, sources)
+        chosen, doubts = source_coordinates(field, self.coordinates, sources)
         common = {name: float(value) for name, value in chosen.items() if not np.ndim(value)}
         field = field.replace(coordinates={**field.coordinates, **common}) if common else field
         listed = places = None
         if sources is not None:
             values = (np.broadcast_to(value, len(sources)) for value in chosen.values())
             radius = _SAME_STAR * float(field.fwhm(*field.weight_map.bounds.mean(0)[:2]))
-            listed, places = _distinct(
+            listed, places = distinct(
                 np.column_stack([sources["x"], sources["y"], *values]), radius
             )
         with one_blas_thread():
@@ -234,7 +230,7 @@ class Request:
         scene, deepest = Scene(exposure), min(self.threshold, DETECTION_SNR)
         scene.use_psf(field, self.fit_size, self.fixed_positions, self.corner)
         if listed is not None:
-            _check_density(listed[:, :2], scene)
+            check_density(listed[:, :2], scene)
             scene.use_list(listed)
         scene.search(deepest)
         scene.polish(deepest, describe)
@@ -315,41 +311,6 @@ def _is_in_pixels(listing: Listing, sources: Table) -> bool:
     return not np.any(abs(offsets - np.round(offsets)) > 1e-9)
 
 
-def _distinct(points: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
-    """A list's first row for each star, and which of those each row has.
-
-    Rows within `radius` pixels are one star, as in two merged lists.
-    """
-    placed = np.flatnonzero(np.isfinite(points[:, :2]).all(1))
-    same = np.arange(len(points))
-    # By cells first, so that thousands of rows at one place make no pairs.
-    cells = np.floor(points[placed, :2] / (radius / 2))
-    _, firsts, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
-    firsts = placed[firsts]
-    same[placed] = firsts[cell]
-    later, earlier = close_pairs(points[firsts, :2], -firsts, radius)
-    # Only a star's first row takes in others, or a chain of close rows would become one star.
-    for row, first in sorted(zip(firsts[later], firsts[earlier], strict=True)):
-        if same[row] == row and same[first] == first:
-            same[row] = first
-    same = same[same]
-    rows, places = np.unique(same, return_inverse=True)
-    return points[rows], places
-
-
-def _check_density(xy: np.ndarray, scene: Scene) -> None:
-    """Refuse a knot of sources, whose fit would take time as the square of their number."""
-    reach = scene.settings.box
-    xy = xy[((xy > -reach) & (xy < np.flip(scene.shape) + reach)).all(1)]
-    radius, most = scene.settings.fwhm, limits.MAX_SOURCES_IN_A_CORE
-    beyond = KDTree(xy).query(xy, [most + 1], distance_upper_bound=radius)[0][:, 0]
-    if (dense := np.isfinite(beyond)).any():
-        raise ValueError(
-            "the list is past the limit of {} different positions within one FWHM, about ({:.1f}, "
-            "{:.1f}), where no fit can tell them apart: keep one".format(most, *xy[dense][0])
-        )
-
-
 def _check_shape(exposure: Exposure, field: PSFField, is_cutout: bool) -> None:
     ny, nx = exposure.data.shape
     fitted = field.meta.get("stars", {}).get("image_shape", (ny, nx))
@@ -361,35 +322,3 @@ def _check_shape(exposure: Exposure, field: PSFField, is_cutout: bool) -> None:
             RCAWarning,
             stacklevel=4,
         )
-
-
-def _coordinates(
-    field: PSFField, given: Coordinates, sources: Table | None
-) -> tuple[dict[str, Any], list[str]]:
-    """Each coordinate of the field, as one number or one for each listed source; and warnings."""
-    if not isinstance(given, Mapping):
-        given = {name: name for name in ([given] if isinstance(given, str) else given or ())}
-    texts = {name: value if isinstance(value, str) else "0" for name, value in given.items()}
-    chosen, doubts = choose_coordinates(field, texts, sources), []
-    for name, value in given.items():
-        if not isinstance(value, str):
-            chosen[name] = np.ma.filled(np.ma.asarray(value, float), np.nan)
-            if chosen[name].shape not in ((), () if sources is None else (len(sources),)):
-                raise ValueError(f"give {name} as one number, or as one for each row of positions=")
-    for name, median in field.coordinates.items():
-        if name not in chosen:
-            message = (
-                f"every source gets the stars' median {name}, {median:.4g}: use --coordinate "
-                f"{name}=COLUMN for each source's own, or {name}=NUMBER for one value"
-            )
-        elif missing := np.count_nonzero(~np.isfinite(chosen[name])):
-            message = (
-                f"{missing} of {np.size(chosen[name])} sources have no {name}, and take the model's"
-            )
-        else:
-            continue
-        doubts.append(message)
-        chosen[name] = np.where(
-            np.isfinite(chosen.get(name, median)), chosen.get(name, median), median
-        )
-    return {name: chosen[name] for name in field.coordinates}, doubts
