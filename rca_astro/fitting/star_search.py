@@ -111,6 +111,8 @@ def _alternate(
     for turn in range(_MAX_PASSES):
         trial, solution, neighbours = _trial_psf(candidates, meta)
         used = fit_wings(trial, surroundings)
+        if not (turn or used.measured_radius):  # under a guess, only clear wings can be believed
+            used = fit_wings(trial, None)
         scene.use_psf(trial.replace(wings=used))
         if not turn:
             scene.forget_sources()
