@@ -111,8 +111,8 @@ def _alternate(
     for turn in range(_MAX_PASSES):
         trial, solution, neighbours = _trial_psf(candidates, meta)
         used = fit_wings(trial, surroundings)
-        if not (turn or used.measured_radius):  # under a guess, only clear wings can be believed
-            used = fit_wings(trial, None)
+        if not turn:  # the sky under a guessed PSF may have taken up some of the wings
+            used = max(used, fit_wings(trial, None), key=lambda wings: _total(wings)[0])
         scene.use_psf(trial.replace(wings=used))
         if not turn:
             scene.forget_sources()
@@ -123,7 +123,7 @@ def _alternate(
         stars = usable(candidates.table["flags"])
         surroundings = Surroundings.of(scene, candidates.xy[stars])
         (total, error), earlier = _total(fit_wings(trial, surroundings)), _total(used)[0]
-        tolerance = max(_WINGS_TOLERANCE, error) * (1 + turn)
+        tolerance = max(_WINGS_TOLERANCE, error / 2)  # a further pass would gain no more
         # A sky takes up more of the wings that the model lacks, the looser it is.
         taken_up = min(_SKY_UPTAKE * candidates.stamp_size / scene.knot_spacing, 1) ** 2
         is_crowded = neighbours > _CROWDED_SHARE * 4**turn or stars.sum() > 2 * before
