@@ -114,8 +114,10 @@ class Request:
         _check_shape(exposure, field, self.origin is not None)
         # A new fit would know nothing of the sources' colours or spectra.
         may_refit = self.refit and not field.coordinates and self.sed is None
+        tested = field if self.sed is None else field.for_sed(self.sed)
         with one_blas_thread():
-            used, misfit = check_model(exposure, field, self.corner, may_refit)
+            used, misfit = check_model(exposure, tested, self.corner, may_refit)
+        used = field if used is tested else used
         return own if used is field else replace(own, origin=None), used, misfit
 
     def measure(

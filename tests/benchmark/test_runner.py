@@ -49,7 +49,7 @@ def test_the_uneven_field_is_scored_by_region(tiny, tmp_path):
 
 @pytest.mark.slow
 def test_a_failing_experiment_spares_the_rest(tiny, tmp_path, monkeypatch):
-    monkeypatch.setattr(paper, "field", lambda bench: int("broken"))
+    monkeypatch.setitem(runner.EXPERIMENTS, "field", lambda bench: int("broken"))
     with pytest.raises(ValueError, match="broken"):
         run_benchmark(tmp_path, quick=True, only=["field", "mosaic"])
     assert max(Table.read(tmp_path / "mosaic.ecsv")["pixel"]) < 0.1

@@ -99,8 +99,8 @@ def test_red_stars_are_measured_with_their_own_spectrum():
         telescope, stars=30, flux=1e5, wavelength=(870, 871), wings=True, seed=1
     )
     own = flux_ratios(rca.measure(red.to_hdu(), field, sed=([870], [1])), red.sources)[0]
-    with pytest.warns(rca.RCAWarning, match="the PSF this image's"):
-        mean = flux_ratios(rca.measure(red.to_hdu(), field), red.sources)[0]
+    with pytest.warns(rca.RCAWarning, match="the PSF this image's|misses the bright stars"):
+        mean = flux_ratios(rca.measure(red.to_hdu(), field, refit=False), red.sources)[0]
     assert np.median(own) == pytest.approx(1, abs=0.015)
     assert len(own) > 20
     assert len(mean) < 5  # with the stars' mean spectrum they fit badly, and are flagged

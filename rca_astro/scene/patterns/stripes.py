@@ -15,7 +15,7 @@ _OCTAVES = 4  # of periods from 2 pixels up: longer waves are left to the sky
 _MIN_SIGMAS = 5.0  # of the correlation between the two ends of the columns
 _CLIP_SIGMAS = 3.5  # of the offsets
 _MIN_RMS = 0.1  # of a pixel's noise, in one octave
-_MAX_UNEVENNESS = 1.5  # how much more the upper quantile may follow the stripes than the lower
+_MAX_UNEVENNESS = 1.5  # how much more than the lower quantile the rest may follow the stripes
 
 
 def subtract_stripes(light: np.ndarray) -> Iterator[Pattern]:
@@ -36,9 +36,10 @@ def subtract_stripes(light: np.ndarray) -> Iterator[Pattern]:
                 kept[band] = 3 * correlation / (1 + 2 * correlation)  # Wiener's, for all thirds
     if not kept.any():
         return
-    waves = kept * _waves(midmean(columns))[0]
+    profile = _waves(midmean(columns))[0]
+    waves = kept * profile
     low, high = _waves(quantiles(columns, (0.15, 0.85))) @ waves
-    if high < _MAX_UNEVENNESS * low:  # or else it is stars on a lattice
+    if max(high, profile @ waves) < _MAX_UNEVENNESS * low:  # or else it is stars on a lattice
         light -= fft.idct(waves, norm="ortho").astype(np.float32)
         yield Pattern("set of stripes along columns")
 
