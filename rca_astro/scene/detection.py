@@ -16,6 +16,7 @@ _MISSED_POWER = 0.02  # the share of the PSF's power that the filter's few terms
 _BLOCK = 32  # rows or columns that are filtered at once
 _SIDELOBE_SHARE = 0.6  # a peak is a brighter one's sidelobe if that explains so much of it
 _CORE_DEPTH = 0.7  # of the greatest distance from a saturated patch's edge: a bleed trail has less
+_CROWD_RADIUS, _CROWD_DENSITY = 10.0, 0.08  # in FWHM; and sources in a square FWHM that make a crowd
 
 
 class MatchedFilter:
@@ -100,6 +101,13 @@ def saturated_stars(saturated: np.ndarray) -> np.ndarray:
 def distance_to(points: np.ndarray, others: np.ndarray) -> np.ndarray:
     """From each of (n, 2) `points` to the nearest of `others`; inf if there is none."""
     return KDTree(others).query(points)[0]
+
+
+def in_crowd(places: np.ndarray, sources: np.ndarray, fwhm: float) -> np.ndarray:
+    """The places where sources are so dense that a blend is likelier than noise or a galaxy."""
+    count = int(_CROWD_DENSITY * np.pi * _CROWD_RADIUS**2) + 2  # with the place's own source
+    reach = _CROWD_RADIUS * fwhm
+    return np.isfinite(KDTree(sources).query(places, [count], distance_upper_bound=reach)[0][:, 0])
 
 
 def close_pairs(xy: np.ndarray, rank: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:

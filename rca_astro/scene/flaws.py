@@ -67,12 +67,12 @@ class Flaws:
         rest[self.bits != 0] = np.nan
         found = list(restore_floor(rest, data))
         # A bright trail has edges of its own, but a warm column would pass for a trail.
-        if has_ridges := bool(ridges(rest, 1)):
-            found += subtract_trails(rest, oblique=True)
-        found += [*subtract_columns(rest), *map(Pattern.transposed, subtract_columns(rest.T))]
-        found += [*subtract_stripes(rest), *map(Pattern.transposed, subtract_stripes(rest.T))]
-        if has_ridges or found:
-            found += subtract_trails(rest)
+        lines = ridges(rest)
+        found += subtract_trails(rest, lines, oblique=True)
+        along_axes = [*subtract_columns(rest), *map(Pattern.transposed, subtract_columns(rest.T))]
+        along_axes += [*subtract_stripes(rest), *map(Pattern.transposed, subtract_stripes(rest.T))]
+        found += along_axes
+        found += subtract_trails(rest, ridges(rest) if along_axes else lines, oblique=False)
         peaks = peaks_of(rest)
         found += subtract_charge_trails(rest, peaks)
         found += map(Pattern.transposed, subtract_charge_trails(rest.T, peaks[:, ::-1]))

@@ -143,8 +143,10 @@ class NoiseSample:
         label, rows, weight = level * zones + self.zone, [], []
         columns = np.array([self.squares, self.light / self.depth, self.light**2], float)
         columns /= self.sky_variance
-        for one in np.flatnonzero(np.bincount(label) >= _MIN_BIN_PIXELS):
-            members = columns[:, label == one]
+        counts = np.bincount(label)
+        columns, ends = columns[:, np.argsort(label.astype(np.int16), kind="stable")], counts.cumsum()
+        for one in np.flatnonzero(counts >= _MIN_BIN_PIXELS):
+            members = columns[:, ends[one] - counts[one] : ends[one]]
             square, photons, squared = np.median(members, 1)
             if square > 0:
                 terms = np.r_[1, photons, squared * (np.arange(zones) == one % zones)]

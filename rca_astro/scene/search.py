@@ -7,13 +7,14 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ..conventions import FWHM_PER_SIGMA
-from .detection import MatchedFilter, close_pairs, distance_to, saturated_stars
+from .detection import MatchedFilter, close_pairs, distance_to, in_crowd, saturated_stars
 from .flaws import PixelFlag
 from .galaxies import fit_galaxies, make_galaxies
 from .hot_pixels import hot_pixels, revise_mask
 from .patch import Patch
 from .planes import enlarge, values_at
 from .profiles import LOG_RADIUS
+from .pruning import CONFUSED_SNR, CORE_RADIUS, KEPT_SNR, MIN_SEPARATION, prune
 from .residuals import noise_sample, study_sky
 from .shapes import Shapes, shapes
 from .sky import Sky, excess_of
@@ -23,29 +24,19 @@ ROUGH, FINE = 1.0, 0.1  # tolerances of the fit, in sigmas: between rounds, and 
 
 # Signal-to-noise ratios, as shares of the threshold
 _PEAK_SNR = 0.9  # what is sure to show of a star in the nearest pixel
-_KEPT_SNR = 0.6  # fainter sources are not even kept as others' neighbours
-_COMPANION_SNR = 1.2  # the same within a brighter star's core
 _CROWD_EVIDENCE = 0.75  # of the usual evidence is enough in a crowd to try a companion
-
 
 _SURE_SNR = 8.0  # of a peak that no noise makes
 _STRUCTURED_EXCESS = 4.0  # of the filtered variance: more than resampling alone gives
 _MIN_NEGATIVE_SHARE = 0.15  # of such peaks: an image with so many negative ones is a difference
-_CONFUSED_SNR = 2.5  # down to which peaks are taken where stars, not photons, make the noise
 _CONFUSED_DENSITY = 0.012  # such peaks in a square FWHM, beyond twice the troughs, that are needed
 _MAX_SOURCES_A_PIXEL = 0.05  # more would take up much of the noise itself
 
 # Distances, in FWHM
 _GUESS_KNOT_SPACING = 7.0  # a looser sky would take up the rings and wings that a guessed PSF lacks
 _CONFUSED_RADIUS = 25.0  # within which peaks and troughs are counted
-_MIN_SEPARATION = 0.35  # a closer pair is one star
-_LISTED_RADIUS = 0.75  # light that near a listed position belongs to it
-_CORE_RADIUS = 1.3  # sources this close are fitted against each other
-_CROWD_RADIUS, _CROWD_DENSITY = 10.0, 0.08  # where, and sources in a square FWHM that make a crowd
 
-_MIN_PSF_ERROR = (
-    0.02  # of a star's light: smaller residuals are no companions, whatever is measured
-)
+_MIN_PSF_ERROR = 0.02  # of a star's light: smaller residuals are never taken for companions
 #: The PSF's errors are alike in neighbouring pixels, and so add up in the matched filter: by this
 #: share of the root of the pixels that it spans.
 _COHERENCE = 0.5
@@ -58,9 +49,9 @@ _RESTUDY_AREA = 5e-3  # likewise, the share of the pixels in which galaxies have
 _GALAXY_STEPS = 5  # in each round
 _RESTUDY_VARIANCE = 0.75  # after the variance has fallen to this share, it may well fall further
 _HOST_REACH = 5.0  # in FWHM: a galaxy this near can make a star look wide
-_GALAXY_TURNS = 3  # in a round: for a host, for it to settle, and for the galaxies on it
+_GALAXY_TURNS = 3  # at the start: for a host, for it to settle, and for the galaxies on it
 _GAIN_TOLERANCE = 0.2  # a smaller change of the gain hardly changes the weights
-_MIN_GROWTH = 0.005  # of the sources: a round that adds no more only trades one pair for another
+_MIN_GROWTH = 0.01  # of the sources: a round that adds no more only trades one pair for another
 
 
 class Search:
@@ -90,20 +81,30 @@ class Search:
             self._add_saturated()
             self._add_obvious()
         self._refit(with_sky=True)
-        self._fit_galaxies()
+        for _ in range(_GALAXY_TURNS):  # the sky is judged only once the large ones are out of it
+            waiting = self._make_galaxies(shapes(patch))
+            if not self._fit_galaxies():
+                break
+            self._refit(with_sky=True)
+            if not waiting:
+                break
         changed = True  # so much that the sky and the noise must be looked at again
         many = _RESTUDY_DENSITY * patch.light.image.size / self.fwhm**2
         for _ in range(max_rounds):
             before, revised = len(patch.sources), changed and self._study_noise()
-            tried = self._detect(*self._score())
-            if tried or revised:
-                self._refit(with_sky=revised or tried > many)
+            score, error = self._score()
+            found = shapes(patch)
+            new = self._detect(score, error, found)
+            waiting = self._make_galaxies(found)
+            patch.add(*new)
             revised |= self._fit_galaxies()
+            if revised or not patch.sources.settled.all():
+                self._refit(with_sky=revised or len(new[0]) > many)
             gained = len(patch.sources) - before
             changed = revised or gained > many
             if changed:  # a place may look different by now
                 self._tried = self._tried[:0]
-            elif gained <= _MIN_GROWTH * before:
+            elif max(gained, waiting) <= _MIN_GROWTH * before:
                 break
 
     def fit_sky(self) -> None:
@@ -120,7 +121,7 @@ class Search:
         patch.wide_boxes = True
         self._mark_unexplained(self._score()[0])
         for _ in range(3):
-            fit_galaxies(patch, _GALAXY_STEPS, _KEPT_SNR * self.threshold)
+            fit_galaxies(patch, _GALAXY_STEPS, KEPT_SNR * self.threshold)
             patch.fit(FINE, 4, 10)
             if not self._prune() + revise_mask(patch) and patch.galaxies.settled.all():
                 break
@@ -162,7 +163,7 @@ class Search:
             better = sharp / root > np.maximum(score, _SURE_SNR)
             score[better], error[better] = (sharp / root)[better], (its_error * root)[better]
         patch.use_sky(Sky(patch.sky.spline, excess=excess))
-        self._detect(score, error)
+        patch.add(*self._detect(score, error, shapes(patch)))
         if (waiting := np.flatnonzero(patch.sources.flux == 0)).size:
             xy = patch.sources.xy[waiting]
             patch.update(waiting, self._first_flux(xy), xy)
@@ -187,25 +188,19 @@ class Search:
         self._prune()
 
     def _fit_galaxies(self) -> bool:
-        """Give a profile to each source that is too wide. Says whether the sky may have changed."""
+        """Move the galaxies that have not settled. Says whether the sky may have changed."""
         patch = self.patch
-        sky_changed = False
-        for _ in range(_GALAXY_TURNS):
-            before = patch.extended.image.copy() if len(patch.galaxies) else 0
-            others_wait = self._make_galaxies()
-            if fit_galaxies(patch, _GALAXY_STEPS, _KEPT_SNR * self.threshold):
-                changed = np.count_nonzero(abs(patch.extended.image - before) > 1)
-                is_wide = bool(changed > _RESTUDY_AREA * patch.extended.image.size)
-                self._refit(with_sky=bool(changed))
-                sky_changed |= is_wide
-            if not others_wait:
-                break
-        return sky_changed
+        if patch.galaxies.settled.all():
+            return False
+        before = patch.extended.image.copy()
+        fit_galaxies(patch, _GALAXY_STEPS, KEPT_SNR * self.threshold)
+        changed = abs(patch.extended.image - before) > 1
+        patch.sources.settled[patch.at(changed)] = False
+        return bool(np.count_nonzero(changed) > _RESTUDY_AREA * changed.size)
 
-    def _make_galaxies(self) -> bool:
-        """Turn wide sources into galaxies. Says whether some must wait for a neighbour's fit."""
+    def _make_galaxies(self, found: Shapes) -> int:
+        """Turn wide sources into galaxies. Gives how many must wait for a neighbour's fit."""
         patch, sources, galaxies = self.patch, self.patch.sources, self.patch.galaxies
-        found = shapes(patch)
         least = np.maximum(_ELONGATION_SIGMAS * found.size_error, 2 * _MIN_GALAXY_WIDTH)
         wide = self._galaxies_and_pairs(found)[0] & (found.size > least)
         wide &= (sources.listed < 0) & (sources.flux > 0) & (sources.box <= patch.settings.wide_box)
@@ -216,7 +211,7 @@ class Search:
         waiting[rows[close_pairs(sources.xy[rows], found.size[rows], reach)[0]]] = True
         self._widened = np.r_[self._widened, sources.xy[wide & ~waiting]]
         make_galaxies(patch, wide & ~waiting, found)
-        return bool(waiting.any())
+        return int(waiting.sum())
 
     def _study_sky(self, closest: float = 0.0) -> bool:
         """Says whether the sky or its noise has changed so much that they must be studied again."""
@@ -250,24 +245,19 @@ class Search:
         """The sky must leave alone what stands out in the matched filter."""
         self.patch.unexplained = (abs(score) if self._signed else score) > _UNEXPLAINED_SIGMAS
 
-    def _crowded(self, xy: np.ndarray) -> np.ndarray:
-        """Places where sources are so dense that a blend is likelier than noise or a galaxy."""
-        tree = KDTree(self.patch.sources.xy)
-        others = tree.query_ball_point(xy, _CROWD_RADIUS * self.fwhm, return_length=True) - 1
-        return others > _CROWD_DENSITY * np.pi * _CROWD_RADIUS**2
-
-    def _detect(self, score: np.ndarray, error: np.ndarray) -> int:
-        """Add the sources that the maps of the matched filter show, and give their number."""
+    def _detect(
+        self, score: np.ndarray, error: np.ndarray, found: Shapes
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The places and fluxes of the sources that the matched filter and the shapes show."""
         patch, sources, fwhm = self.patch, self.patch.sources, self.fwhm
         self._mark_unexplained(score)
-        found = shapes(patch)
         galaxies, pairs = self._galaxies_and_pairs(found)
         xy = self._peaks(score)
         # Light this near a source is its own misfit, or will go to the companion that it gets.
         for others, radius in (
             (np.r_[self._tried, sources.xy], 0.5),
             (sources.xy[sources.listed >= 0], 1.0),
-            (sources.xy[pairs], _CORE_RADIUS),
+            (sources.xy[pairs], CORE_RADIUS),
             (sources.xy[galaxies], 2.0),
             (patch.galaxies.points[:, :2], 1.0),
         ):
@@ -280,17 +270,18 @@ class Search:
             distance_to(patch.galaxies.points[:, :2], xy) < 2 * (radius + fwhm)
         ] = False
         companions = self._split(np.flatnonzero(pairs), found, score)
-        patch.add(np.r_[xy, companions[:, :2]], np.r_[flux, companions[:, 2]])
-        return len(xy) + len(companions)
+        return np.r_[xy, companions[:, :2]], np.r_[flux, companions[:, 2]]
 
     def _peaks(self, score: np.ndarray) -> np.ndarray:
         """(n, 2) the peaks that may be sources."""
         least = _PEAK_SNR * self.threshold
-        xy = self.filter.peaks(score, min(_CROWD_EVIDENCE * least, _CONFUSED_SNR))
+        xy = self.filter.peaks(score, min(_CROWD_EVIDENCE * least, CONFUSED_SNR))
         confused, height = self._is_confused(xy, score), values_at(score, xy)
         self._confused = np.r_[self._confused, xy[confused]]
         # In a crowd, the fit of its neighbours has taken up some of a source's signal.
-        hidden = self._crowded(xy) & (distance_to(xy, self.patch.sources.xy) < 1.5 * self.fwhm)
+        known = self.patch.sources.xy
+        hidden = distance_to(xy, known) < 1.5 * self.fwhm
+        hidden[hidden] = in_crowd(xy[hidden], known, self.fwhm)
         xy = xy[confused | (height > least * np.where(hidden, _CROWD_EVIDENCE, 1))]
         if self._signed:
             xy = np.r_[xy, self.filter.peaks(-score, least)]
@@ -304,7 +295,7 @@ class Search:
         radius = _CONFUSED_RADIUS * self.fwhm
         peaks, troughs = (
             KDTree(one).query_ball_point(xy, radius, return_length=True)
-            for one in (xy, self.filter.peaks(-score, _CONFUSED_SNR))
+            for one in (xy, self.filter.peaks(-score, CONFUSED_SNR))
         )
         area = np.pi * _CONFUSED_RADIUS**2
         known = KDTree(self.patch.sources.xy).query_ball_point(xy, radius, return_length=True)
@@ -313,7 +304,8 @@ class Search:
 
     def _galaxies_and_pairs(self, found: Shapes) -> tuple[np.ndarray, np.ndarray]:
         """The sources that are wide in both directions, and those that are in only one."""
-        sources, crowded = self.patch.sources, self._crowded(self.patch.sources.xy)
+        sources = self.patch.sources
+        crowded = in_crowd(sources.xy, sources.xy, self.fwhm)
         galaxies = found.narrowest > np.maximum(3 * found.error, _MIN_GALAXY_WIDTH)
         galaxies &= (found.narrowest > _MIN_GALAXY_ROUNDNESS * abs(found.stretch)) & ~crowded
         least = _ELONGATION_SIGMAS * np.where(crowded, _CROWD_EVIDENCE, 1)
@@ -324,7 +316,7 @@ class Search:
             & (sources.flux > 0)
             & (sources.box <= self.patch.settings.wide_box)
         )
-        pairs &= distance_to(sources.xy, self._tried) > _MIN_SEPARATION * self.fwhm
+        pairs &= distance_to(sources.xy, self._tried) > MIN_SEPARATION * self.fwhm
         # Of two close sources that both look elongated, the brighter one goes first.
         rows = np.flatnonzero(pairs)
         pairs[rows[close_pairs(sources.xy[rows], sources.flux[rows], 1.5 * self.fwhm)[0]]] = False
@@ -351,41 +343,7 @@ class Search:
         return np.c_[xy + ((1 - share) * distance)[:, None] * axis, flux * share]
 
     def _prune(self) -> int:
-        """Remove the detected sources that have faded or met another, and give their number."""
-        patch, sources, fwhm = self.patch, self.patch.sources, self.fwhm
-        snr, listed = abs(patch.significance(patch.errors(4)[:, 0])), sources.listed >= 0
-        rank = np.where(listed, np.inf, abs(sources.flux))
-        weak, strong = close_pairs(sources.xy, rank, _CORE_RADIUS * fwhm)
-        distance = np.hypot(*(sources.xy[weak] - sources.xy[strong]).T) / fwhm
-        merged = distance < np.where(listed[strong], _LISTED_RADIUS, _MIN_SEPARATION)
-        # Two faint halves may make one good star: the stronger is judged once it is alone.
-        merged |= (snr[strong] < self.threshold) & ~listed[strong] & (distance < 0.8)
-        # Outside a crowd, a doubtful companion adds more noise to a flux than it takes bias away.
-        least = np.where(self._crowded(sources.xy[weak]), _KEPT_SNR, _COMPANION_SNR)
-        merged = (merged | (snr[weak] < least * self.threshold)) & ~listed[weak]
-        deep = distance_to(sources.xy, self._confused) < fwhm
-        gone = (snr < _KEPT_SNR * np.where(deep, _CONFUSED_SNR, self.threshold)) & ~listed
-        gone[strong[merged]] = False
-        gone[weak[merged]] = True
-        heirs = (
-            merged
-            & ~gone[strong]
-            & ~listed[strong]
-            & (sources.flux[weak] * sources.flux[strong] > 0)
-        )
-        self._merge(weak[heirs], strong[heirs])
-        sources.settled[distance_to(sources.xy, sources.xy[gone]) < 2 * fwhm] = False
-        patch.remove(gone)
-        if gone.any():
-            patch.settle(ROUGH, 1)
-        return int(gone.sum())
-
-    def _merge(self, weak: np.ndarray, strong: np.ndarray) -> None:
-        """Give the `strong` source of each pair the pair's common flux and centre."""
-        sources = self.patch.sources
-        weak, first = np.unique(weak, return_index=True)
-        flux, moment = sources.flux.copy(), sources.flux[:, None] * sources.xy
-        np.add.at(flux, strong[first], sources.flux[weak])
-        np.add.at(moment, strong[first], moment[weak])
-        strong = np.unique(strong[first])
-        self.patch.update(strong, flux[strong], moment[strong] / flux[strong, None])
+        gone = prune(self.patch, self.threshold, self._confused)
+        if gone:
+            self.patch.settle(ROUGH, 1)
+        return gone

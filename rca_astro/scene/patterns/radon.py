@@ -15,6 +15,7 @@ _CELLS = 128, 256  # along the image, once it is binned: for a small one, and fo
 _LARGE = 800  # pixels a side
 _CLIP_SIGMAS = 3.0, 2.0  # of pixels and of cells: a star counts for no more than a piece of trail
 _SKY_BOX, _NOISE_BOX = 7, 15  # in cells
+_MAX_RIDGES = 4  # if so many in turn are no trail, none is left
 _MIN_SIGMAS = 5.5  # noise alone passes it on one of a few hundred images
 
 
@@ -28,7 +29,7 @@ class Line:
     cell: int
 
 
-def ridges(light: np.ndarray, most: int) -> list[Line]:
+def ridges(light: np.ndarray, most: int = _MAX_RIDGES) -> list[Line]:
     """Up to `most` lines along which the image is brighter than beside them, the surest first."""
     side = _CELLS[max(light.shape) > _LARGE]
     cell = -(-max(light.shape) // side)

@@ -13,7 +13,7 @@ from ...conventions import FWHM_PER_SIGMA
 from .pattern import Pattern, is_even, midmean, quantiles, spread
 from .radon import Line, ridges
 
-_MAX_TRAILS, _MAX_TRIES = 12, 4  # in an image; and lines that are tried for each
+_MAX_TRAILS = 12  # in an image
 _PIECE = 24  # pixels along a trail, whose median shows no star
 _WIDTHS = 0.6, 0.9, 1.4, 2.1, 3.2, 4.8  # sigmas in pixels that are tried
 _FLANK, _SKY = 3.5, (6.0, 9.0)  # in sigmas from the ridge: what it is held against, and its sky
@@ -26,14 +26,19 @@ _PROFILE_ERROR = 0.05  # of the light that is subtracted
 _MAX_FITTED = 8000  # pixels, which give the path to a small part of the width
 
 
-def subtract_trails(light: np.ndarray, *, oblique: bool = False) -> Iterator[Pattern]:
-    """Each trail, the surest first. With `oblique`, none that may be a row or a column."""
+def subtract_trails(light: np.ndarray, lines: list[Line], *, oblique: bool) -> Iterator[Pattern]:
+    """Each trail, the surest first. With `oblique`, none that may be a row or a column.
+
+    `lines` are the image's `ridges`. Those that are refuted leave the list.
+    """
     for _ in range(_MAX_TRAILS):
-        for line in ridges(light, _MAX_TRIES):
+        for line in list(lines):
             if oblique and abs(line.slope) * max(light.shape) < 1.5 * line.cell:
                 continue
+            lines.remove(line)
             if found := _subtract(light.T if line.steep else light, line):
                 yield found.transposed() if line.steep else found
+                lines[:] = ridges(light)
                 break
         else:
             return
