@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from astropy.io import fits
 
     from ..diagnostics.completeness import ArtificialStars
-    from ..io.exposure import Exposure
     from ..io.input_file import InputFile
     from ..model.field import PSFField
     from ..model.focal_plane import FocalPlane
     from ..photometry.results import Images
+    from ..scene.scene import Scene
 
 _LIST_OPTIONS = ("positions", "position_columns", "origin", "coordinates")
 _MEASURING_OPTIONS = (
@@ -92,18 +92,18 @@ def add_calibration_options(parser: argparse.ArgumentParser) -> None:
 
 def _image_and_model(
     args: argparse.Namespace, file: InputFile, reading: dict[str, Any]
-) -> tuple[InputFile | Exposure, PSFField | FocalPlane]:
+) -> tuple[InputFile | Scene, PSFField | FocalPlane]:
     """What to measure, and the model that was named or else one fitted to the image's stars.
 
-    One image is read here, once. The detectors of a focal plane are too large to keep.
+    One image has one scene, for both. The detectors of a focal plane are too large to keep.
     """
     from ..fitting.files import fit_file
     from ..fitting.image import fit_image
     from ..io.contents import detector_names
-    from ..io.exposure import read_exposure
     from ..io.psf_file import read_model
     from ..model.field import PSFField
     from ..model.focal_plane import FocalPlane
+    from ..scene.scene import Scene
 
     is_mosaic = len(detector_names(file)) > 1
     if is_mosaic and args.detector is not None:
@@ -112,15 +112,15 @@ def _image_and_model(
         model = read_model(args.psf, args.detector)
         if not is_mosaic and isinstance(model, FocalPlane):
             model = _own_field(model, args)
-        return read_exposure(file, **reading) if isinstance(model, PSFField) else file, model
+        return Scene(file, **reading) if isinstance(model, PSFField) else file, model
     if args.detector is not None and not is_mosaic:
         raise ValueError(
             f"{args.image} has one image, and no detector {args.detector!r}: leave out --detector"
         )
     if is_mosaic and "hdu" not in reading:
         return file, fit_file(file, independent=args.independent, **reading)
-    exposure = read_exposure(file, **reading)
-    return exposure, fit_image(exposure)
+    scene = Scene(file, **reading)
+    return scene, fit_image(scene)
 
 
 def _own_field(plane: FocalPlane, args: argparse.Namespace) -> PSFField:
@@ -180,6 +180,7 @@ def run(args: argparse.Namespace) -> None:
     from ..photometry.catalog import measure
     from ..photometry.flags import summary
     from ..photometry.request import check_options
+    from ..scene.scene import Scene
 
     options = fit_options(args)
     table_format(args.output)
@@ -212,6 +213,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"Wrote {args.output} ({summary(catalogue['flags'].data)})")
     if args.artificial_stars is not None:
         assert isinstance(field, PSFField)  # as check_request has seen to
-        test = artificial.artificial_stars(image, field, args.artificial_stars, **options)
+        pixels = image.exposure if isinstance(image, Scene) else image
+        test = artificial.artificial_stars(pixels, field, args.artificial_stars, **options)
         table, plot = _artificial_outputs(args)
         _write_artificial(test, table, plot, args.overwrite)

@@ -19,6 +19,7 @@ from ..messages import get_logger
 from ..model.field import PSFField
 from ..model.spectra import SEDLike
 from ..numerics.parallel import one_blas_thread
+from ..scene.scene import Scene
 from ..solver.alternation import Solution
 from ..stars.container import Stars
 from ..stars.flags import log_star_count
@@ -46,10 +47,10 @@ def make_fitter(oversampling: int | None = None, method: str = "default", **sett
     return RCA.published(method, oversampling, **settings)
 
 
-def find_or_read_stars(image: ImageSource | Stars, **options: Any) -> Found:
+def find_or_read_stars(image: ImageSource | Scene | Stars, **options: Any) -> Found:
     """The stars for a final fit: found in the image's scene, unless it already holds stamps."""
     options = {name: value for name, value in options.items() if value is not None}
-    if not isinstance(image, Stars) and not is_star_catalogue(image):
+    if isinstance(image, Scene) or not (isinstance(image, Stars) or is_star_catalogue(image)):
         return search(image, **options)
     ready = isinstance(image, Stars)
     if not options.get("crowded"):
@@ -73,7 +74,7 @@ def fit_faint_psf(
 
 
 def fit_image(
-    image: ImageSource | Stars,
+    image: ImageSource | Scene | Stars,
     *,
     oversampling: int | None = None,
     n_components: int | None = None,
@@ -95,8 +96,9 @@ def fit_image(
 
     Parameters
     ----------
-    image : path, HDU, `~astropy.nddata.NDData` or 2-D array
-        The image. A FITS_LDAC catalogue or `Stars` is fitted as it is.
+    image : path, HDU, `~astropy.nddata.NDData`, 2-D array or Scene
+        The image. A `Scene` is left fitted, so that `measure` can go on from it. A FITS_LDAC
+        catalogue or `Stars` is fitted as it is.
     oversampling, n_components, max_iter, tol : optional
         As for `RCA`.
     method : {"default", "analysis", "direct", "lsq"}, optional

@@ -61,7 +61,7 @@ def reselect(candidates: Candidates, trial: PSFField) -> None:
     stamps = scene.stamps(candidates.xy[rows], core)
     fit = fit_stars(trial, candidates.stars(rows, stamps, {}))
     model, sky = np.nan_to_num(fit.model), np.nan_to_num(fit.sky)[:, None, None]
-    error = max(scene.noise.psf_error[0], _MIN_PSF_ERROR)
+    error = max(scene.noise.psf_error.core, _MIN_PSF_ERROR)
     sigma = np.sqrt(fit.variance + (error * (model - sky)) ** 2)
     residual, light, sigma = np.array([stamps.data - model, model - sky, sigma]) / scene.scale
     flags = distortion_flags(candidates.xy[rows], residual, light, sigma, candidates.size, trusted)

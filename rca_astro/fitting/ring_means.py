@@ -187,8 +187,9 @@ def _sky_levels(
     steps = nearest_pixel(np.stack([steps.real, steps.imag], -1))
     # Only pairs of opposite pixels count, so that a slope cancels beside the image's edge too.
     ends = nearest_pixel(xy).clip(0, last)[:, None, None] + np.array([steps, -steps])[:, None]
-    inside = ((ends >= 0) & (ends <= last)).all((0, -1)) & used[..., None]
     x, y = np.moveaxis(ends.clip(0, last), -1, 0)
+    inside = ((ends >= 0) & (ends <= last)).all(-1) & ~scene.exposure.mask[y, x]
+    inside = inside.all(0) & used[..., None]
     pairs = scene.sky_level[y, x].mean(0) - values_at(scene.sky_level, xy)[:, None, None]
     count = inside.sum(-1)
     sky = np.sum(pairs * inside, -1) / count.clip(1)

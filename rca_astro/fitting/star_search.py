@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..exceptions import RCAWarning
-from ..io.exposure import Exposure, read_exposure
+from ..io.exposure import Exposure
 from ..io.quantities import in_pixels, side_in_pixels
 from ..io.star_list import read_star_list
 from ..messages import get_logger
@@ -57,7 +57,7 @@ class Found:
 
 
 def search(
-    image: ImageSource | Exposure,
+    image: ImageSource | Exposure | Scene,
     *,
     positions: StarListSource | None = None,
     position_columns: tuple[str, str] | None = None,
@@ -75,10 +75,10 @@ def search(
             "give positions= (--positions) too"
         )
     with one_blas_thread():
-        exposure, listed = read_exposure(image, **options), None
+        scene, listed = Scene.of(image, **options), None
         for name, convert in (("fwhm", in_pixels), ("stamp_size", side_in_pixels)):
-            chosen[name] = convert(chosen.get(name), exposure, name)
-        choices, scene = Choices(**chosen), Scene(exposure)
+            chosen[name] = convert(chosen.get(name), scene.exposure, name)
+        choices = Choices(**chosen)
         if positions is not None:
             wcs, header = scene.exposure.wcs, scene.exposure.header
             table = read_star_list(

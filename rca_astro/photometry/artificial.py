@@ -22,6 +22,7 @@ from ..model.field import PSFField
 from ..model.wings import wings_of
 from ..progress import progress
 from ..scene.drawing import render
+from ..scene.scene import Scene
 from .catalog import make_request
 from .magnitudes import add_magnitudes
 from .request import Request
@@ -91,8 +92,8 @@ def artificial_stars(
     reading = options.keys() & inspect.signature(read_exposure).parameters.keys()
     exposure = read_exposure(image, **{name: options.pop(name) for name in reading})
     request = make_request(image, field, options)
-    request, field, _ = request.checked(exposure, field)
-    catalogue = request.fluxes(exposure, field, None, None)[0]
+    request, field, _ = request.checked(scene := Scene(exposure), field)
+    catalogue = request.fluxes(scene, field, None, None)[0]
     request.calibrate(catalogue, exposure, field, request.read_reference(exposure))
     zero_point = catalogue.meta.get("zero_point", 0.0)
     if not exposure.gain:  # the catalogue has inferred one
@@ -106,7 +107,7 @@ def artificial_stars(
     for xy, own in progress(zip(rounds, np.split(mag, ends), strict=False), "Rounds", len(rounds)):
         added = _with_stars(exposure, field, xy, 10 ** (0.4 * (zero_point - own)), request, rng)
         with quiet():  # the first pass has said it all
-            found = request.fluxes(added, field, None, None)[0]
+            found = request.fluxes(Scene(added), field, None, None)[0]
         add_magnitudes(found, Calibration(zero_point, "unknown", "given"))
         parts.append(_match(xy, own, found, max(fwhm / 2, 1.0)))
     stars = Table({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})

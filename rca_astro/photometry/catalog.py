@@ -12,13 +12,14 @@ from astropy import units as u
 from astropy.nddata import Cutout2D
 from astropy.table import Table
 
-from ..io.exposure import Exposure, read_exposure
+from ..io.exposure import Exposure
 from ..io.inputs import ImageSource, Number, StarListSource
 from ..io.psf_file import PSFSource, read_model
 from ..io.quantities import in_magnitudes
 from ..io.star_list import read_star_list
 from ..model.field import PSFField
 from ..model.focal_plane import FocalPlane
+from ..scene.scene import Scene
 from .detectors import measure_detectors
 from .listed import Coordinates
 from .request import Request
@@ -30,7 +31,7 @@ __all__ = ["measure"]
 
 
 def measure(
-    image: ImageSource | Exposure | Mapping[str, ImageSource | Exposure],
+    image: ImageSource | Exposure | Scene | Mapping[str, ImageSource | Exposure],
     field: PSFSource | FocalPlane,
     positions: StarListSource | None = None,
     *,
@@ -56,8 +57,9 @@ def measure(
 
     Parameters
     ----------
-    image : path, HDU, `~astropy.nddata.NDData`, 2-D array or Exposure
-        The image, with its sky. For a focal plane, a file or a dict of each detector's image.
+    image : path, HDU, `~astropy.nddata.NDData`, 2-D array, Exposure or Scene
+        The image, with its sky. For a focal plane, a file or a dict of each detector's image. A
+        `Scene` goes on from its last fit, such as `fit_image`'s, which saves time.
     field : PSFField, FocalPlane, or anything that `read_psf` takes
         The PSF. A focal plane gives one catalogue with a ``detector`` column.
     positions : path, Table, SkyCoord or (n, 2) array, optional
@@ -144,12 +146,15 @@ def measure(
         raise ValueError("position_columns and origin describe a list: give positions= too")
     result: tuple[Table, Any]
     if isinstance(field, FocalPlane):
+        if isinstance(image, Scene):
+            raise ValueError("a Scene is of one detector: give its own field, as plane[name]")
         result = measure_detectors(image, field, positions, request, listing, reading)
     else:
-        exposure, read_list = read_exposure(image, **reading), None
+        scene, read_list = Scene.of(image, **reading), None
+        exposure = scene.exposure
         if positions is not None:
             read_list = partial(read_star_list, positions, header=exposure.header, **listing)
-        result = request.measure(exposure, field, read_list)
+        result = request.measure(scene, field, read_list)
         request.check_found(result[0], exposure.name, positions is not None)
     return result if return_images else result[0]
 

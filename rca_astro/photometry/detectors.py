@@ -20,6 +20,7 @@ from ..messages import get_logger
 from ..model.focal_plane import FocalPlane
 from ..names import list_names, match_name
 from ..progress import progress
+from ..scene.scene import Scene
 from .request import Listing, Request
 from .results import Images
 
@@ -50,7 +51,7 @@ def measure_detectors(
                 continue
             own = replace(request, coordinates=_follow(request.coordinates, rows))
             listed_rows.append(rows)
-        parts[name], images[name] = own.measure(exposure, plane[name], sources)
+        parts[name], images[name] = own.measure(Scene(exposure), plane[name], sources)
         if DETECTOR in parts[name].colnames:
             parts[name].rename_column(DETECTOR, f"{DETECTOR}_input")
         parts[name].add_column(np.full(len(parts[name]), name), 1, DETECTOR)

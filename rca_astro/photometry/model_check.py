@@ -125,16 +125,16 @@ def _verdict(field: PSFField) -> str:
 
 
 def check_model(
-    exposure: Exposure, field: PSFField, origin: np.ndarray, may_refit: bool
+    scene: Scene, field: PSFField, origin: np.ndarray, may_refit: bool
 ) -> tuple[PSFField, Misfit | None]:
     """The model to measure with, which is `field` unless a new fit is better; and its misfit.
 
     `origin` is the place of the exposure's first pixel in the image that `field` is of.
     """
-    is_poor = _verdict(field) == "poor"
+    exposure, is_poor = scene.exposure, _verdict(field) == "poor"
     if field.meta.get("stars", {}).get("checksum") == exposure.checksum and not is_poor:
         return field, None  # its own fit has tested it on these pixels
-    scene = Scene(exposure)
+    scene.forget_sources()
     scene.use_psf(field, origin=origin)
     misfit, fwhm = _misfit(scene), scene.settings.fwhm
     model = "the model, whose verdict is poor," if is_poor else "the model"

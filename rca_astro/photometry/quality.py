@@ -189,7 +189,9 @@ def _residuals(patch: Patch) -> Columns:
             pick(light, one.index),
             noise.photons(one.index),
         )
-        plain, floored = (good / variance(*terms, floor) for floor in (0, noise.psf_error[0]))
+        plain = good / variance(*terms, 0)
+        in_wings = patch.wing_variance.flat.take(one.index)
+        floored = good / (variance(*terms, noise.psf_error.core) + in_wings)
         lenient = patch.precision(one.index, 2, _MAX_MISFIT)
         chi2, floored_chi2, misfit = (
             np.sum(residual**2 * weight, (1, 2)) / freedom for weight in (plain, floored, lenient)

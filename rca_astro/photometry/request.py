@@ -32,7 +32,7 @@ from .magnitudes import add_colour_term, add_magnitudes, add_totals, for_totals
 from .model_check import Misfit, check_model
 from .quality import describe, error_doubts
 from .reference import CorrectedWCS, Solution, calibrate, counterparts
-from .results import Images, make_images, make_rows, make_table
+from .results import UNFITTED, Images, make_images, make_rows, make_table
 
 if TYPE_CHECKING:
     from ..model.spectra import SEDLike
@@ -105,10 +105,9 @@ class Request:
         ):
             raise ValueError(f"none of the {len(catalogue)} listed sources lies in {name}")
 
-    def checked(
-        self, exposure: Exposure, field: PSFField
-    ) -> tuple[Request, PSFField, Misfit | None]:
-        """The request in this exposure's pixels, the model that suits them, and its misfit."""
+    def checked(self, scene: Scene, field: PSFField) -> tuple[Request, PSFField, Misfit | None]:
+        """The request in this scene's pixels, the model that suits them, and its misfit."""
+        exposure = scene.exposure
         own = replace(self, fit_size=side_in_pixels(self.fit_size, exposure, "fit_size"))
         check_options(own.threshold, own.fit_size, own.zero_point)
         _check_shape(exposure, field, self.origin is not None)
@@ -116,26 +115,27 @@ class Request:
         may_refit = self.refit and not field.coordinates and self.sed is None
         tested = field if self.sed is None else field.for_sed(self.sed)
         with one_blas_thread():
-            used, misfit = check_model(exposure, tested, self.corner, may_refit)
+            used, misfit = check_model(scene, tested, self.corner, may_refit)
         used = field if used is tested else used
         return own if used is field else replace(own, origin=None), used, misfit
 
     def measure(
-        self, exposure: Exposure, field: PSFField, listing: Listing | None
+        self, scene: Scene, field: PSFField, listing: Listing | None
     ) -> tuple[Table, Images | None]:
         """The catalogue of one image."""
+        exposure = scene.exposure
         sources = None if listing is None else listing(exposure.wcs)
         known = self.read_reference(exposure)
-        own, used, misfit = self.checked(exposure, field)
+        own, used, misfit = self.checked(scene, field)
         solution = None
         if known is not None and listing is not None and sources is not None:
             # The list need hold no star of the reference, and its places need the corrected WCS.
             with quiet():
                 search = Request(fit_size=own.fit_size, origin=own.origin)
-                solution = _solve(search.fluxes(exposure, used, None, misfit)[0], known, exposure)
+                solution = _solve(search.fluxes(scene, used, None, misfit)[0], known, exposure)
                 if not _is_in_pixels(listing, sources):
                     sources = listing(CorrectedWCS(exposure.wcs, solution.pointing))
-        catalogue, images = own.fluxes(exposure, used, sources, misfit)
+        catalogue, images = own.fluxes(scene, used, sources, misfit)
         catalogue.meta["psf_refitted"] = used is not field
         own.calibrate(catalogue, exposure, used, known, solution, sources)
         for name, column in ({} if sources is None else sources.columns).items():
@@ -146,9 +146,10 @@ class Request:
         return catalogue, images
 
     def fluxes(
-        self, exposure: Exposure, field: PSFField, sources: Table | None, misfit: Misfit | None
+        self, scene: Scene, field: PSFField, sources: Table | None, misfit: Misfit | None
     ) -> tuple[Table, Images | None]:
         """The catalogue up to its total fluxes. `sources` has 0-based x and y."""
+        exposure = scene.exposure
         if self.sed is not None:
             field = field.for_sed(self.sed)
         chosen, doubts = source_coordinates(field, self.coordinates, sources)
@@ -162,9 +163,11 @@ class Request:
                 np.column_stack([sources["x"], sources["y"], *values]), radius
             )
         with one_blas_thread():
-            scene = self._fitted_scene(exposure, field, listed)
+            self._fit(scene, field, listed)
         found = scene.found
-        kept = abs(found["snr"]) >= self.threshold if listed is None else found["listed"] >= 0
+        kept = found["listed"] >= 0
+        if listed is None:
+            kept = (abs(found["snr"]) >= self.threshold) & (found["flags"] & int(UNFITTED) == 0)
         rows = make_rows(scene, kept)
         rows["flux_limit"] = self.threshold * rows.pop("faint_flux_err")
         if sources is None and self.fixed_positions:  # they stay where they were found
@@ -225,20 +228,19 @@ class Request:
             year=observation.epoch(exposure.header),
         )
 
-    def _fitted_scene(
-        self, exposure: Exposure, field: PSFField, listed: np.ndarray | None
-    ) -> Scene:
+    def _fit(self, scene: Scene, field: PSFField, listed: np.ndarray | None) -> None:
         # Stars under a high threshold are still fitted, as the neighbours of those above it.
-        scene, deepest = Scene(exposure), min(self.threshold, DETECTION_SNR)
+        deepest = min(self.threshold, DETECTION_SNR)
         scene.use_psf(field, self.fit_size, self.fixed_positions, self.corner)
         if listed is not None:
             check_density(listed[:, :2], scene)
             scene.use_list(listed)
+        elif np.any(scene.found["listed"] >= 0):  # an earlier list is not this catalogue's
+            scene.forget_sources()
         scene.search(deepest)
         scene.polish(deepest, describe)
         for note in scene.notes():
-            logger.info("%s: %s", exposure.name, note)
-        return scene
+            logger.info("%s: %s", scene.exposure.name, note)
 
     def _meta(self, scene: Scene, listed: bool) -> dict[str, Any]:
         model = scene.painter.field.meta

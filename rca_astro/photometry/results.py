@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from ..scene.scene import Columns, Scene
 from .flags import SourceFlag, flag_names
 
-_UNFITTED = SourceFlag.NO_OVERLAP | SourceFlag.MASKED | SourceFlag.TOO_FEW_PIXELS
+UNFITTED = SourceFlag.NO_OVERLAP | SourceFlag.MASKED | SourceFlag.TOO_FEW_PIXELS
 _FITTED = (
     "x_init", "y_init", "x_fit", "y_fit", "flux_fit", "x_err", "y_err", "flux_err", "qfit",
     "reduced_chi2", "group_size", "n_pixels_fit", "flags", "saturated",
@@ -66,13 +66,15 @@ def _group_sizes(xy: np.ndarray, box: int) -> np.ndarray:
     return sizes
 
 
-def _every_listed_row(rows: Columns, listed: np.ndarray) -> Columns:
+def _every_listed_row(rows: Columns, listed: np.ndarray, shape: tuple[int, ...]) -> Columns:
     """The rows in the list's order, with blank ones for the sources that no tile has."""
     whole = {}
     for name, values in rows.items():
         whole[name] = np.full(len(listed), np.nan if values.dtype.kind == "f" else 0, values.dtype)
     placed = np.isfinite(listed[:, :2]).all(1)
     whole["flags"][:] = np.where(placed, SourceFlag.NO_OVERLAP, SourceFlag.NO_POSITION)
+    within = ((listed[:, :2] >= -0.5) & (listed[:, :2] < np.flip(shape) - 0.5)).all(1)
+    whole["flags"][within] = SourceFlag.MASKED | SourceFlag.PARTIAL
     for name, values in rows.items():
         whole[name][rows["listed"]] = values
     return whole | {"x_init": listed[:, 0], "y_init": listed[:, 1]}
@@ -92,13 +94,13 @@ def make_table(rows: Columns, scene: Scene, listed: np.ndarray | None) -> Table:
     """The fitted rows in the image's unit, with their places on the sky."""
     exposure = scene.exposure
     if listed is not None:
-        rows = _every_listed_row(rows, listed)
+        rows = _every_listed_row(rows, listed, scene.shape)
     flags = rows["flags"]
-    unfitted = flags & int(_UNFITTED) != 0
+    unfitted = flags & int(UNFITTED) != 0
     for name, values in rows.items():
         if values.dtype.kind == "f" and not name.endswith("_init"):
             values[unfitted] = np.nan
-    flags[unfitted] &= int(_UNFITTED | SourceFlag.PARTIAL | SourceFlag.SATURATED)
+    flags[unfitted] &= int(UNFITTED | SourceFlag.PARTIAL | SourceFlag.SATURATED)
     flags[unfitted] |= int(SourceFlag.NO_ERRORS | SourceFlag.NO_POSITION | SourceFlag.NO_FLUX)
     xy = np.c_[rows["x_fit"], rows["y_fit"]]
     flags[((xy < -0.5) | (xy > np.flip(exposure.data.shape) - 0.5)).any(1)] |= SourceFlag.OUTSIDE

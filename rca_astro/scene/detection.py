@@ -16,7 +16,10 @@ _MISSED_POWER = 0.02  # the share of the PSF's power that the filter's few terms
 _BLOCK = 32  # rows or columns that are filtered at once
 _SIDELOBE_SHARE = 0.6  # a peak is a brighter one's sidelobe if that explains so much of it
 _CORE_DEPTH = 0.7  # of the greatest distance from a saturated patch's edge: a bleed trail has less
-_CROWD_RADIUS, _CROWD_DENSITY = 10.0, 0.08  # in FWHM; and sources in a square FWHM that make a crowd
+_CROWD_RADIUS, _CROWD_DENSITY = (
+    10.0,
+    0.08,
+)  # in FWHM; and sources in a square FWHM that make a crowd
 
 
 class MatchedFilter:

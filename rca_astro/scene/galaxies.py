@@ -18,9 +18,7 @@ _INDICES = 0.35, 20.0  # from steeper than de Vaucouleurs' profile to nearly Gau
 _MAX_ELONGATION = 0.95
 #: The usual profile, a round disc, and the spread about it where the pixels cannot tell
 _USUAL_PROFILE, _PROFILE_SPREAD = np.array([0, 0, 0, np.log(1.5)]), np.array([10, 0.5, 0.5, 0.6])
-_MAX_STEPS = np.array(
-    [0.5, 0.25, 0.25, 0.5]
-)  # of those four: the light is linear in them no further
+_MAX_STEPS = 0.5, 0.25, 0.25, 0.5  # of those four: the light is linear in them no further
 _SETTLED_SIGMAS, _SETTLED_STEP = 1.0, 0.01  # a step under either ends a fit
 _SIDE_RATIO, _MAX_SIDE = 1.4, 301  # between the sizes of boxes, and the largest in pixels
 _STARS_FITTED = 3  # the nearest, whose fluxes can trade with a galaxy's

@@ -3,30 +3,47 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
 from .planes import Window, cells, enlarge, pick
 
-#: In FWHM from a star: where the PSF's error is given. One more value is for the halo.
-ERROR_RADII = np.array([0.3, 0.9, 1.7, 3.0])
-#: That error, as a share of the light in a pixel, where the stars cannot show it.
-USUAL_PSF_ERROR = np.array([0.0, 0.0, 0.05, 0.15, 0.3])
+#: In FWHM from a star: where its peak, its core and its near wings end. The far wings follow, and
+#: the halo is a zone of its own.
+ZONE_RADII = np.array([0.6, 1.3, 2.35])
+HALO_ZONE = len(ZONE_RADII) + 1
 
-_MAX_PSF_ERROR = 0.4  # larger residuals are of other light, which must not hide real sources
+MAX_PSF_ERROR = 0.4  # larger residuals are of other light, which must not hide real sources
 _CELL = 32  # pixels a side, in which the variance of single pixels is measured
 #: Sigmas at which residuals are capped, so that stars not yet found count for little; and the mean
 #: square of a Gaussian that is capped there
 _CAP, _CAPPED_MEAN = 2.0, 0.9205
+#: Likewise on the stars, where more is not noise; and that mean's relative variance in one pixel
+_BIN_CAP, _BIN_CAPPED_MEAN, _CAPPED_VARIANCE = 1.5, 0.7785, 3.1
 _MEDIAN_SQUARE = 0.455  # of a unit Gaussian
-_MIN_BIN_PIXELS, _MIN_BINS = 12, 5  # for a median, and for the terms of the variance
-_MEDIAN_VARIANCE = 5.4  # relative variance of the median of n squares, times n
+_MIN_BIN_PIXELS, _MIN_BINS = 12, 5  # for a variance, and for its terms
 _BIN_ACCURACY = 0.05  # of a bin's variance: what the few terms leave out
 _MIN_SIGMAS = 2.0  # of a PSF's error, for it to be believed
+_ERROR_ACCURACY = 0.5  # of the PSF's part in a bin's variance: it follows its law only roughly
 _MIN_PHOTON_SHARE = 0.2  # of the variance at some brightness: less gives no gain worth having
 #: A header's gain stands unless the pixels differ from it by this factor, and by so many sigmas.
 _GAIN_TOLERANCE, _GAIN_SIGMAS = 1.6, 4.0
+
+
+class PSFError(NamedTuple):
+    """The PSF's error as a share of a star's light in a pixel. The defaults are the usual ones.
+
+    `core` is that at the peak. Errors there move light about and conserve it, as photon noise
+    does, so the share grows as the root of the peak over the pixel. A very bright star's flux then
+    tends to the plain sum of its pixels, which such errors leave alone.
+    """
+
+    core: float = 0.0
+    near: float = 0.05
+    far: float = 0.15
+    halo: float = 0.3
 
 
 @dataclass
@@ -42,7 +59,7 @@ class Noise:
     depth: np.ndarray | None = None  # each pixel's exposure time over the median
     #: "given" by the user, from the "header" (if any), or "measured" from the residuals
     gain_source: str = "header"
-    psf_error: np.ndarray = field(default_factory=USUAL_PSF_ERROR.copy)
+    psf_error: PSFError = field(default_factory=PSFError)
 
     def part(self, window: Window) -> Noise:
         """A copy for some of the pixels."""
@@ -83,7 +100,9 @@ class Noise:
         terms, weight = sample.binned()
         if len(weight) < _MIN_BINS:
             return self
-        (found, error), stated = _inverse_gain(terms, weight, sample.resampled), header_gain
+        inner = terms[:, 2:4].any(1)  # further out, the PSF's error outgrows the photons at once
+        amounts, errors = _fit_terms(terms, weight * inner, np.ones(len(weight)), for_gain=True)
+        found, error, stated = float(amounts[1]), errors[1], header_gain
         # Resampling lowers the variance of single pixels, but not that of a flux.
         expected = np.clip(found, stated / sample.correlation, stated)
         refuted = not expected / _GAIN_TOLERANCE < found < expected * _GAIN_TOLERANCE
@@ -97,8 +116,8 @@ class Noise:
         amounts, errors = _fit_terms(np.delete(terms, 1, 1), weight, 1 - terms[:, 1] * seen)
         # The usual error, as far as the residuals allow it
         least, most = amounts[1:] - _MIN_SIGMAS * errors[1:], amounts[1:] + errors[1:]
-        squares = (USUAL_PSF_ERROR**2).clip(least, most)
-        psf_error = np.maximum.accumulate(np.sqrt(squares.clip(0, _MAX_PSF_ERROR**2)))
+        squares = np.square(PSFError()).clip(least, most).clip(0, MAX_PSF_ERROR**2)
+        psf_error = PSFError(*np.maximum.accumulate(np.sqrt(squares)).tolist())
         return replace(self, inverse_gain=inverse_gain, psf_error=psf_error, gain_source=source)
 
 
@@ -121,73 +140,68 @@ class NoiseSample:
     squares: np.ndarray  # of the residual, with what the fit took up of it given back
     sky_variance: np.ndarray
     light: np.ndarray
+    peak: np.ndarray  # the light in the brightest pixel of the nearest star
     depth: np.ndarray
-    zone: np.ndarray  # which of the PSF's errors applies
+    zone: np.ndarray  # by `ZONE_RADII`
     correlation: float  # the variance of a faint flux, over that from independent pixels
-    resampled: bool = False  # whether neighbouring pixels share their noise
 
     @classmethod
     def joined(cls, samples: list[NoiseSample]) -> NoiseSample:
         """One sample from those of several tiles."""
-        *arrays, correlation, resampled = zip(*(vars(one).values() for one in samples), strict=True)
-        squares, sky, light, depth, zone = map(np.concatenate, arrays)
-        return cls(squares, sky, light, depth, zone, float(np.median(correlation)), any(resampled))
+        *arrays, correlation = zip(*(vars(one).values() for one in samples), strict=True)
+        squares, sky, light, peak, depth, zone = map(np.concatenate, arrays)
+        return cls(squares, sky, light, peak, depth, zone, float(np.median(correlation)))
 
     def binned(self) -> tuple[np.ndarray, np.ndarray]:
         """(n_bins, n_terms) the terms of the variance over the one seen, and each bin's weight.
 
-        A bin is half an octave of brightness in one zone. Its median ignores galaxies and defects.
+        The terms are the sky's, the photons' and those of `PSFError`. A bin is half an octave of
+        brightness in one zone. Its capped mean ignores galaxies and defects.
         """
-        level = np.floor(np.log2((self.light**2 / self.sky_variance).clip(1))).astype(int)
-        zones = len(USUAL_PSF_ERROR)
-        label, rows, weight = level * zones + self.zone, [], []
-        columns = np.array([self.squares, self.light / self.depth, self.light**2], float)
-        columns /= self.sky_variance
+        level = np.floor(np.log2((self.light**2 / self.sky_variance).clip(1))).astype(np.int16)
+        zones, kind = HALO_ZONE + 1, np.maximum(self.zone - 1, 0)
+        label, rows, weight = level * zones + self.zone.astype(np.int16), [], []
+        scale = np.where(kind == 0, np.maximum(self.peak, self.light), self.light)
+        columns = np.array([self.squares, self.light / self.depth, self.light * scale], float)
+        columns = (columns / self.sky_variance)[:, np.argsort(label, kind="stable")]
         counts = np.bincount(label)
-        columns, ends = columns[:, np.argsort(label.astype(np.int16), kind="stable")], counts.cumsum()
-        for one in np.flatnonzero(counts >= _MIN_BIN_PIXELS):
-            members = columns[:, ends[one] - counts[one] : ends[one]]
+        for one, end in enumerate(counts.cumsum()):
+            if counts[one] < _MIN_BIN_PIXELS:
+                continue
+            members = columns[:, end - counts[one] : end]
             square, photons, squared = np.median(members, 1)
             if square > 0:
-                terms = np.r_[1, photons, squared * (np.arange(zones) == one % zones)]
-                rows.append(terms * _MEDIAN_SQUARE / square)
-                weight.append((_MEDIAN_VARIANCE / members.shape[1] + _BIN_ACCURACY**2) ** -0.5)
-        return np.reshape(rows, (-1, 2 + zones)), np.array(weight)
-
-
-def _inverse_gain(terms: np.ndarray, weight: np.ndarray, resampled: bool) -> tuple[float, float]:
-    """The photons' term and its error, from two fits that a PSF's error misleads in different ways.
-
-    One takes every zone, with an error of its own; the other only two inner zones, with one error.
-    """
-    # A resampled core has so few independent pixels that a fit takes up more than its leverage.
-    first, ones = 3 if resampled else 2, np.ones(len(weight))
-    every = _fit_terms(terms, weight * terms[:, first:].any(1), ones, prune=2)
-    merged = np.c_[terms[:, :2], terms[:, 2:].sum(1)]
-    inner = _fit_terms(merged, weight * terms[:, first : first + 2].any(1), ones, prune=2)
-    values, errors = np.array([(amounts[1], error[1]) for amounts, error in (every, inner)]).T
-    return float(values.mean()), float(np.hypot(errors.min(), values.std() / 2))
+                square /= _MEDIAN_SQUARE
+                for _ in range(4):
+                    square = members[0].clip(max=_BIN_CAP**2 * square).mean() / _BIN_CAPPED_MEAN
+                own = np.arange(HALO_ZONE) == max(one % zones - 1, 0)
+                rows.append(np.r_[1, photons, squared * own] / square)
+                weight.append((_CAPPED_VARIANCE / counts[one] + _BIN_ACCURACY**2) ** -0.5)
+        return np.reshape(rows, (-1, 2 + HALO_ZONE)), np.array(weight)
 
 
 def _fit_terms(
-    terms: np.ndarray, weight: np.ndarray, target: np.ndarray, prune: int | None = None
+    terms: np.ndarray, weight: np.ndarray, target: np.ndarray, *, for_gain: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The non-negative amounts of the `terms` whose sum is nearest `target`, and their errors.
 
-    The terms from number `prune` on are dropped unless they are significant. Since they cannot be
-    negative, they would take variance from the others by chance.
+    `for_gain`, the bins that the PSF's error rules count for little, and such an error is dropped
+    if it is under its own sigma: since it cannot be negative, it would take photons by chance.
     """
-    model, free = np.ones(len(weight)), np.ones(terms.shape[1], bool)
-    for _ in range(4):
-        # A bin that is low by chance has large terms, so the bins are weighed by the model.
-        design = terms * free * (weight / model)[:, None]
+    scale, free = weight, np.ones(terms.shape[1], bool)
+    for turn in range(6):
+        design = terms * free * scale[:, None]
         norm = np.linalg.norm(design, axis=0).clip(1e-30)
         unit = design / norm
-        amounts = nnls(unit, target * weight / model)[0] / norm
-        misfit = np.mean(((terms @ amounts - target) * weight / model) ** 2)
+        amounts = nnls(unit, target * scale)[0] / norm
+        misfit = np.sum(((terms @ amounts - target) * scale) ** 2) / max(np.sum(weight > 0), 1)
         spread = np.linalg.inv(unit.T @ unit + 1e-6 * np.eye(len(norm))).diagonal()
         errors = np.sqrt(spread * max(misfit, 1)) / norm
-        model = (terms @ amounts + 1 - target).clip(0.3, 3)
-        if prune:
-            free[prune:] = (amounts > _MIN_SIGMAS * errors)[prune:]
+        # A bin that is low by chance has large terms, so the bins are weighed by the model.
+        model, doubt = terms @ amounts + 1 - target, 0
+        if for_gain:
+            doubt = _ERROR_ACCURACY * (terms[:, 2:] @ amounts[2:]) / model.clip(1e-9)
+            if turn < 3:
+                free[2:] = (amounts > errors)[2:]
+        scale = weight / (np.hypot(1, weight * doubt) * model.clip(0.3, 3))
     return amounts, errors

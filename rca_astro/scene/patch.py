@@ -15,26 +15,21 @@ from . import equations
 from .drawing import Painter
 from .equations import Boxes, SkyEquations
 from .flaws import Flaws, PixelFlag
-from .noise import ERROR_RADII, Noise, variance
+from .noise import MAX_PSF_ERROR, Noise, variance
 from .planes import Plane, enlarge, middle, pick, pixelwise, values_at
 from .sky import Sky
 from .sources import Starlight
 from .stamps import SLOPES, draw
 
+_ERROR_RADII = 0.9, 1.7, 3.0  # in FWHM: where the core, near and far errors of the PSF hold
 _MAX_STEP = 0.3  # in FWHM: the star's light is linear in its position no further
 _MIN_STEP = 0.3  # of the tolerance: a smaller step is not worth drawing
 _OUTLIER_SIGMAS = 4.0  # beyond which a pixel that is no source's starts to lose its weight
-_JOIN_ERROR = (
-    0.3  # of the light where the PSF image, which need not be round, gives way to the halo
-)
+_JOIN_ERROR = 0.3  # of the light where the PSF image gives way to the halo, which is round
 _PROFILE_ERROR = 0.05  # of a galaxy's light, which no simple profile has right
-_MAX_BEND = (
-    6.0  # times the sky's usual bend: the sigma of a prior that holds only where pixels fail
-)
+_MAX_BEND = 6.0  # times the sky's usual bend: a prior that holds only where pixels fail
 _NOISE_BEND = 15.0  # that bend from noise alone, in sigmas of the mean between four knots
-_SURE_DETECTION = (
-    4.0  # times the threshold, against the noise alone: no misfit can undo such a source
-)
+_SURE_DETECTION = 4.0  # times the threshold, in noise alone: no misfit can undo such a source
 _SATURATED_SNR = 100.0  # the least significance of a star that has filled its pixels
 _MAX_WING_ERROR = 0.25  # of the light, in detection: more would hide the stars on the wings
 _BLEED_ERROR = 0.05  # of the light beside a wholly saturated core, whose charge spills over
@@ -132,12 +127,9 @@ class Patch(Starlight):
 
         The PSF's error is multiplied by `coherence`, and is at least `floor` in its core.
         """
-        error = max(coherence * self.noise.psf_error[0], floor)
-        in_wings = (
-            1
-            if coherence == 1
-            else min(coherence, _MAX_WING_ERROR / self.noise.psf_error[3].clip(1e-3))
-        )
+        error = max(coherence * self.noise.psf_error.core, floor)
+        most = _MAX_WING_ERROR / max(self.noise.psf_error.far, 1e-3)
+        in_wings = 1 if coherence == 1 else min(coherence, most)
         # A gain from single pixels misses what resampling has spread between them.
         spread = self.correlation if self.noise.gain_source == "measured" else 1
 
@@ -205,7 +197,8 @@ class Patch(Starlight):
     def paint_wing_errors(self) -> None:
         """A PSF is less exact in its wings than in its core, which matters about bright stars."""
         sources, steps = self.sources, np.arange(self.size) - self.size // 2
-        *by_radius, in_halo = np.sqrt(self.noise.psf_error**2 - self.noise.psf_error[0] ** 2)
+        core = self.noise.psf_error.core
+        *by_radius, in_halo = np.sqrt(np.square(self.noise.psf_error) - core**2)
         errors = np.multiply(self.haloes.flat, np.float32(in_halo), out=self.wing_variance.flat)
         errors *= errors
         if len(self.galaxies):
@@ -214,7 +207,7 @@ class Patch(Starlight):
         if not rows.size:
             return
         radius = np.hypot(steps, steps[:, None])
-        outer = np.interp(radius / self.settings.fwhm, ERROR_RADII, by_radius)
+        outer = np.interp(radius / self.settings.fwhm, _ERROR_RADII, by_radius)
         rim = self.painter.wings.rim
         outer = np.maximum(outer, _JOIN_ERROR * ramp(radius, 0.5 * rim, rim)).astype(np.float32)
         # Where the model dips below the mean of its ring, its error does not.
@@ -224,7 +217,10 @@ class Patch(Starlight):
         for part in blocks(len(rows), self.size**2):
             some = rows[part]
             errors = np.maximum(outer, _BLEED_ERROR * self.lost_light(some)[:, None, None])
-            errors *= np.maximum(sources.stamps[some], least)
+            stamps = sources.stamps[some].clip(0)
+            errors *= np.maximum(stamps, least)
+            moved = core * np.sqrt(stamps * (stamps.max((1, 2), keepdims=True) - stamps))
+            np.maximum(errors, np.minimum(moved, MAX_PSF_ERROR * stamps), out=errors)
             errors *= sources.flux[some, None, None].astype(np.float32)
             self.wing_variance.add(sources.centres[some], errors**2)
 
@@ -404,11 +400,12 @@ class Patch(Starlight):
         index, flux = self.light.index(sources.centres, side), abs(sources.flux)
         star = middle(sources.stamps, side) * self.good.flat.take(index)
         others = abs(self.light.flat.take(index) - star * sources.flux[:, None, None])
-        # Here no trust is put in the model of the neighbours.
-        total = variance(pick(self.flux_variance, index), others, noise.photons(index), 1)
-        by_light = flux * np.sqrt(np.sum(star**2 / total, (1, 2))) / _SURE_DETECTION
         own = flux * middle(sources.stamps, 1)[:, 0, 0]
         outshines = 2 * own > self.light.cut(sources.centres, 1)[:, 0, 0]
+        # No trust is put in the model of the neighbours, unless the source outshines them all.
+        total = variance(pick(self.flux_variance, index), others, noise.photons(index), 0)
+        total[~outshines] += others[~outshines] ** 2
+        by_light = flux * np.sqrt(np.sum(star**2 / total, (1, 2))) / _SURE_DETECTION
         by_light[outshines & self.saturated.cut(sources.centres, 3).any((1, 2))] = _SATURATED_SNR
         return np.sign(sources.flux) * np.maximum(flux / errors, by_light)
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..numerics.sampling import products
-from .noise import ERROR_RADII, NoiseSample, variance
+from .noise import HALO_ZONE, ZONE_RADII, NoiseSample, variance
 from .patch import Patch
-from .planes import Plane, pick, pixelwise
+from .planes import Plane, middle, pick, pixelwise
 from .shapes import shapes
 from .sky import Sky
 
@@ -28,7 +28,7 @@ def study_sky(patch: Patch, profiles: np.ndarray, closest: float = 0.0) -> float
     The options are those of `Sky.best_for`. Gives the factor by which the variance changed.
     """
     noise, residual, level = patch.noise, patch.residual(), patch.sky_level
-    error = max(noise.psf_error[0], _MIN_CORE_ERROR)
+    error = max(noise.psf_error.core, _MIN_CORE_ERROR)
     total = pixelwise(
         lambda sky, light, photons, wings: variance(sky, light, photons, error) + wings,
         noise.sky_variance, patch.light.image, noise.photons(), patch.wing_variance.image,
@@ -71,20 +71,22 @@ def noise_sample(patch: Patch) -> NoiseSample:
     index = index[np.arange(len(index)) % stride[octave] == 0]
 
     distance, nearest = KDTree(sources.xy).query(np.c_[np.divmod(index, patch.shape[1])[::-1]])
-    zone = np.searchsorted((ERROR_RADII[1:] + ERROR_RADII[:-1]) / 2, distance / patch.settings.fwhm)
-    zone[patch.haloes.flat.take(index) > light.take(index) / 2] = len(ERROR_RADII)
+    zone = np.searchsorted(ZONE_RADII, distance / patch.settings.fwhm)
+    zone[patch.haloes.flat.take(index) > light.take(index) / 2] = HALO_ZONE
     leverage, unsettled = (one.take(index) for one in _taken_up(patch))
     use = (leverage < _MAX_LEVERAGE) & _is_point(patch)[nearest]
     use &= patch.extended.flat.take(index) < _MIN_CORE_ERROR * light.take(index) + _MIN_LIGHT
-    index = index[use]
+    if _is_resampled(patch):  # a peak then has so few independent pixels that the fit takes them up
+        use &= zone > 0
+    index, peaks = index[use], sources.flux * middle(sources.stamps, 3).max((1, 2))
     return NoiseSample(
         (patch.residual_at(index) - unsettled[use]) ** 2 / (1 - leverage[use]),
         noise.sky_variance.take(index),
         light.take(index),
+        peaks[nearest[use]],
         np.broadcast_to(pick(1 if noise.depth is None else noise.depth, index), index.shape),
         zone[use],
         patch.correlation,
-        _is_resampled(patch),
     )
 
 

@@ -23,14 +23,14 @@ from .detection import close_pairs
 from .drawing import Painter
 from .first_estimates import first_noise, first_sky, level_and_scale
 from .flaws import Flaws, PixelFlag
-from .noise import USUAL_PSF_ERROR, NoiseSample, variance
+from .noise import NoiseSample, PSFError, variance
 from .patch import Patch, Settings
 from .planes import Plane, cut, nearest_pixel, values_at
 from .profiles import LOG_RADIUS, SIDE, add_profiles, profile_stamps
 from .residuals import noise_sample
 from .search import MAX_ROUNDS, Search
 from .sky import Sky
-from .tiles import Tile, tiles
+from .tiles import Tile, tiles, unmasked_window
 
 __all__ = ["Scene"]
 
@@ -40,7 +40,7 @@ DETECTION_SNR = 5.0  # noise alone passes it in about one pixel of three million
 _TILES_AT_ONCE = 3  # a crowded one takes some hundreds of megabytes
 _TILE_MARGIN = 12  # in FWHM: by then a star's pull on its neighbours and on the sky has died away
 _TILE_OVERLAP = 0.25  # in FWHM: a source this near a tile's edge goes to the tile that has it best
-_GUESS_ERROR = np.array([0.3, 0.5, 1.0, 1.0, 1.0])  # `Noise.psf_error` of a PSF that is a guess
+_GUESS_ERROR = PSFError(0.3, 1.0, 1.0, 1.0)  # of a PSF that is a guess
 _OWN_RADIUS = 1.0  # in FWHM: closer companions stay in a star's stamp, where they show it a double
 _MIN_NEIGHBOUR_ERROR = 0.05  # of a neighbour's light: its flux and place are not exact either
 
@@ -121,6 +121,17 @@ class Scene:
         if field is not None:
             self.use_psf(field)
 
+    @classmethod
+    def of(cls, image: ImageSource | Exposure | Scene, **reading: Any) -> Scene:
+        """The scene of an image; or the one that is given, to go on with."""
+        if not isinstance(image, Scene):
+            return cls(image, **reading)
+        if any(value is not None and value is not False for value in reading.values()):
+            raise ValueError(
+                f"{image.exposure.name} has been read already: give its options to Scene"
+            )
+        return image
+
     def __repr__(self) -> str:
         return f"<Scene of {self.exposure.name}: {len(self.found['flux'])} sources>"
 
@@ -158,7 +169,7 @@ class Scene:
             fwhm, side_in_pixels(fit_size, self.exposure, "fit_size"), fixed
         )
         floor = field.meta.get("solver", {}).get("accuracy_floor", 0.0)
-        self.noise.psf_error = np.maximum(USUAL_PSF_ERROR, floor)
+        self.noise.psf_error = PSFError(*(max(usual, floor) for usual in PSFError()))
         self.flaws.bits &= ~np.uint8(PixelFlag.SHARP)  # they were judged by the last PSF
         self.found["points"] = self.painter.points(self.found["points"][:, :2])
         self._light = None
@@ -229,7 +240,7 @@ class Scene:
     ) -> list[Any]:
         """Run a `job` on each tile, and take up the outcome. Gives the job's own results."""
         margin = max(self.painter.size, round(_TILE_MARGIN * self.settings.fwhm))
-        every = tiles(self.shape, margin)
+        every = tiles(unmasked_window(self.exposure.mask), margin)
         with threads(_TILES_AT_ONCE) as mapper:
             work = mapper(partial(self._fit_tile, job, threshold, describe), every)
             fitted = list(progress(work, label, len(every)))
@@ -265,7 +276,7 @@ class Scene:
         sources["start"] += tile.origin
         is_listed = sources["listed"][:, None] >= 0
         place = np.where(is_listed, sources["start"], sources["points"][:, :2])
-        sources |= {"depth": tile.depth(place, self.shape)} | (describe(patch) if describe else {})
+        sources |= {"depth": tile.depth(place)} | (describe(patch) if describe else {})
         own = sources["depth"] > -_TILE_OVERLAP * self.settings.fwhm
         maps = [whole[tile.inner].copy() for whole in self._maps(patch)]
         return _Fitted(maps, patch.sky, {name: one[own] for name, one in sources.items()}, result)
@@ -395,7 +406,7 @@ class Scene:
         photons = noise.inverse_gain / (1 if noise.depth is None else values_at(noise.depth, xy))
         total = variance(
             cut(noise.sky_variance, xy, size, 1), others, np.reshape(photons, (-1, 1, 1)),
-            max(noise.psf_error[2], _MIN_NEIGHBOUR_ERROR),
+            max(noise.psf_error.near, _MIN_NEIGHBOUR_ERROR),
         )  # fmt: skip
         data, error, others = map(self.in_image_unit, (data, np.sqrt(total), others))
         return Stamps(data, error, mask, others)

@@ -90,14 +90,14 @@ class Search:
                 break
         changed = True  # so much that the sky and the noise must be looked at again
         many = _RESTUDY_DENSITY * patch.light.image.size / self.fwhm**2
-        for _ in range(max_rounds):
+        for turn in range(max_rounds):
             before, revised = len(patch.sources), changed and self._study_noise()
             score, error = self._score()
             found = shapes(patch)
             new = self._detect(score, error, found)
             waiting = self._make_galaxies(found)
             patch.add(*new)
-            revised |= self._fit_galaxies()
+            revised |= self._fit_galaxies(2**turn)  # what still changes by now goes to and fro
             if revised or not patch.sources.settled.all():
                 self._refit(with_sky=revised or len(new[0]) > many)
             gained = len(patch.sources) - before
@@ -187,7 +187,7 @@ class Search:
         self.patch.settle(ROUGH, 2)
         self._prune()
 
-    def _fit_galaxies(self) -> bool:
+    def _fit_galaxies(self, patience: float = 1.0) -> bool:
         """Move the galaxies that have not settled. Says whether the sky may have changed."""
         patch = self.patch
         if patch.galaxies.settled.all():
@@ -196,7 +196,7 @@ class Search:
         fit_galaxies(patch, _GALAXY_STEPS, KEPT_SNR * self.threshold)
         changed = abs(patch.extended.image - before) > 1
         patch.sources.settled[patch.at(changed)] = False
-        return bool(np.count_nonzero(changed) > _RESTUDY_AREA * changed.size)
+        return bool(np.count_nonzero(changed) > patience * _RESTUDY_AREA * changed.size)
 
     def _make_galaxies(self, found: Shapes) -> int:
         """Turn wide sources into galaxies. Gives how many must wait for a neighbour's fit."""
@@ -297,7 +297,10 @@ class Search:
             KDTree(one).query_ball_point(xy, radius, return_length=True)
             for one in (xy, self.filter.peaks(-score, CONFUSED_SNR))
         )
-        area = np.pi * _CONFUSED_RADIUS**2
+        step = max(round(self.fwhm), 1)
+        good = self.patch.good.image[::step, ::step].astype(np.float32)
+        cover = ndimage.uniform_filter(good, round(np.pi**0.5 * radius / step), mode="constant")
+        area = np.pi * _CONFUSED_RADIUS**2 * values_at(cover, xy / step)
         known = KDTree(self.patch.sources.xy).query_ball_point(xy, radius, return_length=True)
         has_room = known < _MAX_SOURCES_A_PIXEL * area * self.fwhm**2
         return has_room & (peaks - 2 * troughs > _CONFUSED_DENSITY * area)

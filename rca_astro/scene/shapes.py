@@ -58,7 +58,7 @@ def shapes(patch: Patch) -> Shapes:
     flux = np.where(sources.flux == 0, np.nan, sources.flux)[:, None]
     unit = flux * (settings.fwhm / FWHM_PER_SIGMA) ** 2
     moments /= unit
-    errors = np.hypot(errors / unit, np.hypot(_MIN_SCATTER, patch.noise.psf_error[0]))
+    errors = np.hypot(errors / unit, np.hypot(_MIN_SCATTER, patch.noise.psf_error.core))
     return Shapes(
         moments[:, 0], moments[:, 1] + 1j * moments[:, 2], errors[:, 0], errors[:, 1:].max(1)
     )

@@ -21,7 +21,7 @@ _MIN_KNOT_SPACINGS = 64.0, 5.0  # the same two, in pixels
 _CELL = 14  # samples a side, one FWHM apart, in which the scatter of fluxes is measured
 _QUANTILES = 0.1, 0.35, 0.6  # low ones, which sources hardly move
 _QUANTILE_SPAN, _MIDDLE_OFFSET = 1.535, 0.385  # sigmas: between the outer two, and up to the mean
-_MIN_IMPROVEMENT = 0.02  # of the flux error: a looser sky must gain more than this
+_MIN_IMPROVEMENT = 0.02  # of the flux error: what each step to a looser sky must gain
 _MAX_EXCESS = 10.0  # times the typical one: no one galaxy or defect is to decide on the sky
 # A cell's variance is believed as far as its own error allows: alone, and with those around it.
 _CELL_CONFIDENCE, _GROUP_CONFIDENCE = 0.65, 0.88
@@ -64,15 +64,15 @@ class Sky:
         for spacing in _spacings(fwhm):
             if best and spacing < closest:
                 break
-            spline = Spline(image.shape, spacing)
+            spline, least = Spline(image.shape, spacing), least - _MIN_IMPROVEMENT
             response = max(1 - _taken_up(spline.y, down) * _taken_up(spline.x, along), 0.05)
-            if -np.log(response) / 2 > least - _MIN_IMPROVEMENT:
+            if -np.log(response) / 2 > least:
                 break  # even white noise would be no better under this sky
             sky = (down @ spline.y.basis) @ spline.fit(image) @ (along @ spline.x.basis).T
             excess = _mean_squares((filtered - sky) * scale) / response
             capped = excess.clip(max=_MAX_EXCESS * max(np.median(excess), 1))
             cost = np.log(max(np.sqrt(capped).mean(), 1) / response**0.5)
-            if best is None or cost < least - _MIN_IMPROVEMENT:
+            if best is None or cost < least:
                 best, least = cls(spline, response, _significant(excess)), cost
         assert best is not None
         return best

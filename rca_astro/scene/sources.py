@@ -15,9 +15,7 @@ from .stamps import SLOPES, draw
 _MAX_BOX_OFFSET = 0.8  # pixels. A box follows its star late, so that it never goes to and fro.
 _MIN_HALO_CHANGE = 0.2  # in sigmas of a pixel, at the halo's brightest: less is not drawn again
 _MAX_PSF_OFFSET = 1.0  # pixels, over which the PSF does not change
-_SPARE_CAPACITY = (
-    3  # times the sources: memory that is never written costs nothing, and a copy costs much
-)
+_SPARE_CAPACITY = 3  # times the sources: unwritten memory costs nothing, and a copy costs much
 
 
 class _Rows:

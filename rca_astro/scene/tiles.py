@@ -30,21 +30,30 @@ class Tile:
         (y, x), (x0, y0) = self.own, self.origin
         return slice(y.start - y0, y.stop - y0), slice(x.start - x0, x.stop - x0)
 
-    def depth(self, xy: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """How far inside its own pixels positions lie. The image's edges do not count."""
-        low, high = np.array([(part.start, part.stop) for part in self.own[::-1]], float).T
-        low[low == 0], high[high == shape[::-1]] = -np.inf, np.inf
+    def depth(self, xy: np.ndarray) -> np.ndarray:
+        """How far inside its own pixels positions lie. Sides with no tile beyond do not count."""
+        own, fitted = (
+            np.array([(part.start, part.stop) for part in window[::-1]])
+            for window in (self.own, self.fitted)
+        )
+        low, high = np.where(own == fitted, [-np.inf, np.inf], own).T
         return np.minimum(xy + 0.5 - low, high - 0.5 - xy).min(1)
 
 
-def tiles(shape: tuple[int, ...], margin: int) -> list[Tile]:
-    """Even tiles that cover an image."""
-    counts = [-(-n // max(_MAX_SIDE, 6 * margin)) for n in shape]
-    axes = [
-        [
-            (slice(low, high), slice(max(low - margin, 0), min(high + margin, n)))
-            for low, high in pairwise(np.linspace(0, n, count + 1).astype(int).tolist())
-        ]
-        for n, count in zip(shape, counts, strict=True)
-    ]
+def unmasked_window(mask: np.ndarray) -> Window:
+    """The image without the rows and columns round its edge that are wholly masked."""
+    y, x = (np.flatnonzero(~mask.all(axis)) for axis in (1, 0))
+    return slice(y[0], y[-1] + 1), slice(x[0], x[-1] + 1)
+
+
+def tiles(window: Window, margin: int) -> list[Tile]:
+    """Even tiles that cover a window of an image."""
+    axes = []
+    for start, stop in ((part.start, part.stop) for part in window):
+        count = -((start - stop) // max(_MAX_SIDE, 6 * margin))
+        ends = pairwise(np.linspace(start, stop, count + 1).astype(int).tolist())
+        axes.append([
+            (slice(low, high), slice(max(low - margin, start), min(high + margin, stop)))
+            for low, high in ends
+        ])  # fmt: skip
     return [Tile((y[0], x[0]), (y[1], x[1])) for y, x in product(*axes)]

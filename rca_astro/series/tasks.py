@@ -18,6 +18,7 @@ from ..messages import get_logger, quiet
 from ..model.field import PSFField
 from ..numerics.parallel import one_blas_thread
 from ..photometry.catalog import measure
+from ..scene.scene import Scene
 from . import frame_fit
 from .look import Look
 from .mapping import Mapping
@@ -94,8 +95,8 @@ def look_at(exposure: Exposure, frame: Frame, output: Path) -> None:
 
 def fit_key(exposure: Exposure, frame: Frame, output: Path) -> None:
     """Fit and measure a key frame on its own, for the first list."""
-    field = fit_image(exposure, validate=False)
-    save(output, sources=Sources.of_key_frame(measure(exposure, field), field, frame.first_mapping))
+    field = fit_image(scene := Scene(exposure), validate=False)
+    save(output, sources=Sources.of_key_frame(measure(scene, field), field, frame.first_mapping))
 
 
 def fit_psf(exposure: Exposure, frame: Frame, output: Path) -> None:

@@ -62,7 +62,7 @@ class _Cutout:
         # The sky's spline follows a galaxy, each frame's in its own way: only a level is removed.
         data = data - (np.min(sky) if good.any() else 0)
         total = variance(
-            sky_variance, data, noise.inverse_gain, max(noise.psf_error[0], _PSF_ERROR)
+            sky_variance, data, noise.inverse_gain, max(noise.psf_error.core, _PSF_ERROR)
         )
         centres, painter = np.repeat(centre, len(points), 0), scene.painter
         psfs = painter.psfs(points, np.zeros(len(points)))

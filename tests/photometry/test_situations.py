@@ -207,7 +207,7 @@ def test_tiles_leave_no_mark(scope, rng, monkeypatch):
     exposure = read_exposure(rng.poisson(render(scope.field, (300, 300), xy, flux) + 100), **PLAIN)
     whole = measure(exposure, scope.field)
     monkeypatch.setattr(tiles, "_MAX_SIDE", 150)
-    assert len(tiles.tiles((300, 300), 36)) == 4
+    assert len(tiles.tiles(np.s_[0:300, 0:300], 36)) == 4
     tiled = measure(exposure, scope.field)
     assert len(tiled) == len(whole) == len(xy)
     first, second = scope.match(whole, xy)[0], scope.match(tiled, xy)[0]

@@ -45,14 +45,13 @@ def test_gain_and_psf_error_from_residuals(gain, stated, error):
     rng, count = np.random.default_rng(0), 50_000
     light, ones = 10 ** rng.uniform(0, 4.5, count), np.ones(count)
     variance = 25 + (light / gain if gain else 0) + (error * light) ** 2
-    sample = NoiseSample(
-        rng.normal(0, np.sqrt(variance)) ** 2, 25 * ones, light, ones, np.zeros(count, int), 1.0
-    )
+    squares = rng.normal(0, np.sqrt(variance)) ** 2
+    sample = NoiseSample(squares, 25 * ones, light, light, ones, np.zeros(count, int), 1.0)
     header = 1 / stated if stated else 0
     found = Noise(ones, 1.0, header).calibrated(sample, header)
     expected = header if stated == 2.2 else 1 / gain if gain else 0  # a header nearly right stands
     assert found.inverse_gain == pytest.approx(expected, rel=0.08)
-    assert found.psf_error[0] == pytest.approx(error, abs=0.002)
+    assert found.psf_error.core == pytest.approx(error, abs=0.002)
 
 
 def test_a_scene_takes_an_image_apart(scope, rng):

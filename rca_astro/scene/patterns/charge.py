@@ -7,11 +7,11 @@ the flux. The model is that of Massey et al. (2010, MNRAS 401, 371), with one ki
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import product
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from ..planes import cut
 from .pattern import Pattern, spread
@@ -24,7 +24,7 @@ _LAGS, _HALF_WIDTH = 14, 2  # pixels beyond the core, and to either side, that s
 _WING_ERROR = 0.02  # of a source's own light: how much its two sides may differ by chance
 _MIN_SIGMAS, _MIN_GROWTH_SIGMAS = 5.0, 2.0  # of the trails, and of their growth with the distance
 _MIN_LOSS, _MAX_LOSS = 0.01, 0.6  # of a faint pixel's charge: less is harmless, more is no trap
-_ROUNDS = 3
+_MAX_ROUNDS, _SETTLED = 10, 0.02  # they end once the loss changes by less than this share
 # The models to choose from
 _POWERS = 0.3, 0.5, 0.7  # of the charge, as which the traps that it reaches grow
 _FLOORS = 1.5, 5.0, 15.0, 50.0  # in sigmas of a pixel: the sky's own charge
@@ -88,19 +88,22 @@ def subtract_charge_trails(light: np.ndarray, peaks: np.ndarray) -> Iterator[Pat
     distance = layouts[int(np.argmax(scores))].astype(np.float32)
     models = [_Traps(p, f * noise, n) for p, f, n in product(_POWERS, _FLOORS, _LENGTHS)]
     # Bright stars hardly tell the models apart, so the middling ones are preferred.
-    logs = np.log([(one.power, one.floor) for one in models])
-    oddness = np.sum(((logs - logs.mean(0)) / logs.std(0)) ** 2, 1)
+    logs = np.log([astuple(one) for one in models])
+    oddness = np.sum(((logs - logs.mean(0)) / logs.std(0))[:, :2] ** 2, 1)
     traps, loss, change = models[0], 0.0, np.zeros_like(light)
-    for turn in range(_ROUNDS):
+    for turn in range(_MAX_ROUNDS):
         if turn:  # the neighbours' trails are now gone, which had hidden some of each one's own
             tails = _Tails(light - change, peaks, noise)
             tails.excess += loss * tails.expected(traps, distance)
-        fits = [tails.fit(tails.expected(one, distance)) for one in models]
-        best = int(np.argmin(np.array(fits)[:, 2] + oddness))
-        traps, loss = models[best], fits[best][0]
+        # Several models fit about as well, so their mean is surer than the best one.
+        misfits = [tails.fit(tails.expected(one, distance))[2] for one in models]
+        traps = _Traps(*np.exp(special.softmax(-(misfits + oddness)) @ logs))
+        loss, earlier = tails.fit(tails.expected(traps, distance))[0], loss
         if not _MIN_LOSS < loss < _MAX_LOSS:
             return
         change = _trails(np.nan_to_num(light), traps, np.float32(loss) * distance)
+        if abs(loss - earlier) < _SETTLED * loss:
+            break
     light -= change
     yield Pattern("set of charge trails along columns")
 
