@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from ..model.wings.falloff import hats
 from ..model.wings.halo import JOIN, ramp
-from ..model.wings.rings import N_RINGS, RING_STEP, Core, Rings
+from ..model.wings.rings import COMMON_KNOTS, N_RINGS, RING_STEP, Core, Rings
 from ..numerics.arrays import centred_indices
 from ..numerics.parallel import blocks
 from ..scene.noise import variance
@@ -25,7 +26,8 @@ _OWN_SCATTER = 0.3  # of a ring's mean: the rms among sectors that a star's own 
 _FLUX_ERRORS = 0.005, 2.0  # in log flux: of a fitted star, and of a saturated one
 _FREE_SKY = 1e4  # times the noise: a prior that leaves a sky's level free
 #: The round part of a random sky varies by this many times the rms that the directions show.
-_ROUND_SKY = 1.5
+_ROUND_SKY = 3.0
+_COMMON_ERROR = 1.5  # of one star's error in a ring: what no number of stars averages away
 _SHARED_MODES = 3  # of a typical star's sky, which each gets too: its own may be round by chance
 #: In rims of the PSF image: the sky that fixes the level of the brightest stars, and of others
 _REACHES, _FAR_REACHING = (5.0, 2.5), 20
@@ -50,12 +52,14 @@ def ring_means(scene: Scene, core: Core, rows: np.ndarray, saturated: np.ndarray
     error[np.isnan(sky)] = np.inf
     neighbours, subtracted = _neighbours(scene, core, rows, reach)
     own += (subtracted @ levels[..., None])[..., 0]
+    typical = _median(error.T, np.isfinite(error.T))
+    common = _COMMON_ERROR * typical * hats(np.arange(N_RINGS), COMMON_KNOTS)
     scale = 1 / flux[:, None]
     return Rings(
         points[:, :2], np.nan_to_num(own + residual + sky) * scale, error * scale,
         np.tile(core.log_radius, (len(rows), 1)), np.tile(core.spread, (len(rows), 1)),
         np.where(saturated, *_FLUX_ERRORS[::-1]), modes * scale[..., None],
-        neighbours * scale[..., None],
+        neighbours * scale[..., None], common * scale[..., None],
     )  # fmt: skip
 
 
@@ -90,7 +94,11 @@ def _neighbours(
     turns = np.exp(1j * np.pi * (np.arange(_ANGLES) + 0.5) / _ANGLES)
     apart = abs(np.exp(core.knots)[:, None] * turns - distances[:, None, None])
     # [neighbour's distance, own ring, its ring]: the share of the one that lies in the other
-    overlap = np.mean(core.ring_of(np.log(apart))[..., None] == np.arange(N_RINGS), 2)
+    ring, pair = core.ring_of(np.log(apart)), np.arange(count * N_RINGS).reshape(count, -1, 1)
+    cells = (pair * N_RINGS + ring)[(ring >= 0) & (ring < N_RINGS)]
+    overlap = (
+        np.bincount(cells, minlength=pair.size * N_RINGS).reshape(count, N_RINGS, -1) / _ANGLES
+    )
 
     near = KDTree(xy).query_ball_point(xy[rows], 2 * reach)
     star, other = np.repeat(np.arange(len(rows)), list(map(len, near))), np.concatenate(near)
@@ -137,7 +145,10 @@ def _sector_members(core: Core, side: int) -> sparse.csr_array:
 
 def _median(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Along the last axis, which is kept; 0 where nothing is valid."""
-    return np.ma.median(np.ma.array(values, mask=~valid), -1, keepdims=True).filled(0)
+    count = valid.sum(-1, keepdims=True)
+    middle = np.concatenate([(count - 1).clip(0) // 2, count // 2], -1)
+    ranked = np.sort(np.where(valid, values, np.inf), -1)
+    return np.where(count, np.take_along_axis(ranked, middle, -1).mean(-1, keepdims=True), 0)
 
 
 def _residual_levels(sums: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,16 +30,17 @@ class _Residual:
             half = int(np.clip(scene.painter.halo_radii(flux), 2.5 * wings.rim, _MAX_RADIUS))
             maps = scene.data, scene.sky_level, scene.noise.sky_variance, scene.flaws.bits
             data, sky, variance, bits = (cut(one, xy, 2 * half + 1, 1)[0] for one in maps)
-            dy, dx = np.mgrid[-half : half + 1, -half : half + 1] - (xy - xy.round()).T[::-1, None]
-            radius = np.hypot(dx, dy)
+            offset = (xy - xy.round()).T[::-1, None]
+            dy, dx = (np.mgrid[-half : half + 1, -half : half + 1] - offset).astype(np.float32)
+            radius = np.sqrt(dx * dx + dy * dy)
             out = (radius > wings.rim) & (radius < half) & (bits == 0)
             dx, dy, radius = dx[out], dy[out], radius[out]
             halo = flux * np.interp(radius, wings.radii, wings.radial[0]).clip(0)
             # Knots on a spike are taken for sources, so those are not subtracted.
             excess = (data - sky)[out] - halo
             ring = (np.log(radius / wings.rim) / RING_STEP).astype(int)
-            for one in np.unique(ring):
-                excess[ring == one] -= np.median(excess[ring == one])
+            for members in (ring == one for one in np.flatnonzero(np.bincount(ring))):
+                excess[members] -= np.median(excess[members])
             parts.append((dx, dy, halo, excess, variance[out], ring, np.full(len(dx), number)))
         self.dx, self.dy, self.halo, self.excess, self.variance, self.ring, self.star = map(
             np.concatenate, zip(*parts, strict=True)

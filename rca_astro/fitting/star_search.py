@@ -43,6 +43,7 @@ _TRIAL_CELLS = 8  # a side: the trial's stars are the brightest of each part of 
 _MAX_PASSES, _SEARCH_ROUNDS = 4, 3  # each pass goes on with the search where the last left it
 _CROWDED_SHARE = 0.25  # of a bright star's light in neighbours: the first trial PSF then holds some
 _WINGS_TOLERANCE = 0.005  # of the total flux: if the sky holds less of the wings, it is settled
+_FIRST_WING_STARS = 16  # under a guessed PSF, fainter ones show nothing of the wings
 _SKY_UPTAKE = 1.2  # stamps between the knots of a sky that takes up all of a change in the wings
 _GUESS_BETA, _GUESS_WIDTH = 3.0, 0.9  # a Moffat profile; its FWHM over that from the moments
 
@@ -106,16 +107,15 @@ def _alternate(
         flag_blends(candidates)
 
     # The first search needs the wings too, or its sky would bend to the brightest stars' haloes.
-    surroundings = Surroundings.of(scene, candidates.xy[usable(candidates.table["flags"])])
-    solution = None
+    stars = candidates.xy[usable(candidates.table["flags"])]
+    solution, surroundings = None, Surroundings.of(scene, stars, _FIRST_WING_STARS)
     for turn in range(_MAX_PASSES):
         trial, solution, neighbours = _trial_psf(candidates, meta)
         used = fit_wings(trial, surroundings)
-        if not turn:  # the sky under a guessed PSF may have taken up some of the wings
+        if not turn:  # the sky under the guess may have taken up some of the wings
             used = max(used, fit_wings(trial, None), key=lambda wings: _total(wings)[0])
-        scene.use_psf(trial.replace(wings=used))
-        if not turn:
             scene.forget_sources()
+        scene.use_psf(trial.replace(wings=used))
         scene.search(max_rounds=_SEARCH_ROUNDS)
         before = np.count_nonzero(usable(candidates.table["flags"]))
         reselect(candidates, trial)

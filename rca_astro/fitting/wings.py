@@ -32,6 +32,8 @@ logger = get_logger(__name__)
 
 _MAX_STARS, _MAX_SATURATED = 64, 24  # the brightest hold nearly all that stars show of the wings
 _SAME_SOURCE = 0.5  # in FWHM: a source of the scene this near a chosen star is that star
+_HIDDEN_RADIUS, _AROUND = 1.0, 10.0  # in FWHM: where a star hides companions, and where they show
+_MAX_HIDDEN_SHARE = 0.05  # of its flux: a brighter one is found, or gets the star rejected
 
 
 @dataclass(frozen=True)
@@ -42,24 +44,35 @@ class Surroundings:
     spikes: np.ndarray  # as in `Wings`
     window: float  # sigma in pixels of a Gaussian that holds the stars' cores
     core_light: float  # what the scene's PSF has in it: the unit of flux in `rings`
+    blending: float  # the share of a typical star's flux that companions may hide in its core
 
     @classmethod
-    def of(cls, scene: Scene, stars: np.ndarray) -> Surroundings | None:
-        """About the brightest of the (n, 2) `stars`, and about saturated sources."""
+    def of(cls, scene: Scene, stars: np.ndarray, most: int = _MAX_STARS) -> Surroundings | None:
+        """About the `most` brightest of the (n, 2) `stars`, and about saturated sources."""
         xy, flux = scene.found["points"][:, :2], scene.found["flux"]
         saturated = (cut(scene.flaws.bits, xy, 3) & PixelFlag.SATURATED).any((1, 2)) & (flux > 0)
         distance, rows = KDTree(xy).query(stars)
         rows = np.unique(rows[distance < _SAME_SOURCE * scene.settings.fwhm])
         # The scene lists its sources from the brightest down.
         is_point = scene.found["profiles"][rows, SIDE] == 0
-        rows = rows[~saturated[rows] & (flux[rows] > 0) & is_point][:_MAX_STARS]
+        rows = rows[~saturated[rows] & (flux[rows] > 0) & is_point][:most]
         if not len(rows):
             return None
+        blending = _blending(xy / scene.settings.fwhm, flux, rows)
         rows = np.r_[np.flatnonzero(saturated)[:_MAX_SATURATED], rows]
         core = Core(scene.painter.field)
         rings = ring_means(scene, core, rows, saturated[rows])
         spikes = find_spikes(scene, rows, core.sigma)
-        return cls(rings, spikes, core.sigma, core.light_in_window(core.sigma))
+        return cls(rings, spikes, core.sigma, core.light_in_window(core.sigma), blending)
+
+
+def _blending(xy: np.ndarray, flux: np.ndarray, rows: np.ndarray) -> float:
+    """The faint light that the stars `rows` would hide, were it as dense as around them."""
+    pairs = KDTree(xy[rows]).sparse_distance_matrix(KDTree(xy), _AROUND, output_type="ndarray")
+    star, other = (pairs[name][pairs["v"] > _HIDDEN_RADIUS] for name in "ij")
+    shares = (flux[other] / flux[rows[star]]).clip(0, _MAX_HIDDEN_SHARE)
+    area = _HIDDEN_RADIUS**2 / (_AROUND**2 - _HIDDEN_RADIUS**2)
+    return area * float(np.median(np.bincount(star, shares, len(rows))))
 
 
 def fit_wings(field: PSFField, seen: Surroundings | None) -> Wings:
@@ -72,7 +85,7 @@ def _fitted(field: PSFField, seen: Surroundings | None) -> tuple[Wings, int]:
     if seen is None:
         return assemble(Falloff(core)), 0
     falloff = Falloff(core, seen.rings.scaled(core.light_in_window(seen.window) / seen.core_light))
-    return assemble(falloff, seen.spikes), int(falloff.kept.sum())
+    return assemble(falloff, seen.spikes, seen.blending), int(falloff.kept.sum())
 
 
 def add_wings(field: PSFField, seen: Surroundings | None = None) -> PSFField:

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Protocol, TypeVar
 
@@ -19,7 +19,8 @@ Result = TypeVar("Result")
 _BLOCK_SAMPLES = 320_000  # values in a block, which then stay in the cache
 _MAX_THREADS = 8  # beyond these, the steps that run on one thread take most of the time
 
-_blas_owner = threading.RLock()  # held by the thread that has limited BLAS
+_blas_turn = threading.RLock()  # held by the thread that has limited BLAS
+_is_limited = ContextVar("is_limited", default=False)  # by this call; its own workers share that
 
 
 class Mapper(Protocol):
@@ -61,13 +62,18 @@ def _libraries() -> ThreadpoolController:
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS' threads asleep: once woken they spin for a while, on the cores that ours need.
 
-    The limit holds for the whole process, and only the thread that set it can lift it. So one
-    thread at a time sets it, and the others share it while it lasts.
+    The limit holds for the whole process, and only the thread that set it can lift it. So calls
+    from several threads take turns, unless the host has limited BLAS itself.
     """
     with ExitStack() as stack:
-        if _blas_owner.acquire(blocking=False):
-            stack.callback(_blas_owner.release)
-            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        if not _is_limited.get():
+            with ExitStack() as turn:
+                turn.enter_context(_blas_turn)
+                blas = _libraries().select(user_api="blas")
+                if any(one["num_threads"] > 1 for one in blas.info()):
+                    turn.enter_context(blas.limit(limits=1))
+                    stack.push(turn.pop_all())
+            stack.callback(_is_limited.reset, _is_limited.set(True))
         yield
 
 

@@ -15,7 +15,7 @@ from ..numerics.parallel import blocks
 
 Window = tuple[slice, slice]
 
-_SLICED_SIZE = 36  # pixels a side: larger stamps are added sooner one by one than by an index
+_SLICED_SIZE = 36  # pixels a side: larger stamps are moved sooner one by one than by an index
 _MIN_CELL_COVER = 1 / 8  # of a cell's pixels: with fewer, it takes its neighbour's statistics
 _TEMPORARIES = 10  # images that a formula makes on its way, which should all stay in the cache
 
@@ -44,6 +44,12 @@ def cut(image: np.ndarray, xy: np.ndarray, size: int, fill: float = 0) -> np.nda
     stamps = np.empty((len(xy), size, size), image.dtype)
     if inside.any():  # copying whole rows is far quicker than indexing pixels
         stamps[inside] = sliding_window_view(image, (size, size))[*corners[inside].T[::-1]]
+    if size >= _SLICED_SIZE:
+        for row in np.flatnonzero(~inside):
+            (x, y), stamps[row] = corners[row], fill
+            part = image[max(y, 0) : max(y + size, 0), max(x, 0) : max(x + size, 0)]
+            stamps[row, max(-y, 0) :, max(-x, 0) :][: part.shape[0], : part.shape[1]] = part
+        return stamps
     x, y = corners[~inside].T[..., None] + np.arange(size)
     near_x, near_y = x.clip(0, nx - 1), y.clip(0, ny - 1)
     at_edge = image[near_y[:, :, None], near_x[:, None]]

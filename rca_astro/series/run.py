@@ -20,7 +20,6 @@ from ..batch.plan import portable_options
 from ..exceptions import RCAWarning
 from ..io.exposure import read_exposure
 from ..io.inputs import StarListSource
-from ..numerics.parallel import one_blas_thread
 from .calibration import apply_reference, read_references
 from .result import Series
 from .stages import Stages
@@ -92,7 +91,7 @@ def measure_series(
     if reference is None and reference_mag is not None:
         raise ValueError("the reference's column is named: give reference= (--reference) too")
     place = TemporaryDirectory(prefix="series-") if directory is None else nullcontext(directory)
-    with place as name, one_blas_thread():
+    with place as name:
         folder = Path(name).expanduser().resolve()
         folder.mkdir(parents=True, exist_ok=True)
         stages = Stages(files, folder, portable_options(reading), workers, executor)

@@ -16,6 +16,7 @@ from .. import __version__
 from ..batch.execution import run_jobs
 from ..batch.plan import Job, absolute, digest, file_digest, settings_digest
 from ..messages import get_logger
+from ..numerics.parallel import one_blas_thread
 from ..progress import progress
 from . import tasks
 from .mapping import Mapping
@@ -117,7 +118,8 @@ class Stages:
         """Map a common plane to each frame."""
         step = self._begin("register")
         if not step.path().exists():
-            mappings = register(self.good, lambda number: self.frame(number).look)
+            with one_blas_thread():
+                mappings = register(self.good, lambda number: self.frame(number).look)
             for number, mapping in mappings.items():
                 save(step.path(number), mapping=mapping)
             save(step.path(), frames={"numbers": list(mappings)})

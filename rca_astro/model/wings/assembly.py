@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import linalg
 
 from ...names import counted
 from .falloff import Falloff, hats
@@ -44,8 +45,11 @@ def wings_of(field: PSFField) -> Wings:
     return _extrapolated[field]
 
 
-def assemble(falloff: Falloff, spikes: np.ndarray | None = None) -> Wings:
-    """Tabulate a fall-off over the field, less the light that the PSF images already hold."""
+def assemble(falloff: Falloff, spikes: np.ndarray | None = None, blending: float = 0.0) -> Wings:
+    """Tabulate a fall-off over the field, less the light that the PSF images already hold.
+
+    `blending`, the share of the stars' light that may be their companions', adds to the error.
+    """
     core = falloff.core
     radii = core.first * np.exp(np.arange(N_RINGS * _RADII_A_RING + 1) * RING_STEP / _RADII_A_RING)
     fitted = falloff.light(core.xy, radii)
@@ -62,7 +66,7 @@ def assemble(falloff: Falloff, spikes: np.ndarray | None = None) -> Wings:
     within, beyond = cumulative(radii, amplitudes @ radial)
     total = core.tapered + within[:, -1] + beyond
     parts = 2 * np.pi * radii**2 * fitted * (outer + inner) * RING_STEP / _RADII_A_RING
-    error = _error(falloff, radii, parts, outer, beyond)
+    error = np.hypot(_error(falloff, radii, parts, outer, beyond), blending)
     return Wings(
         radii, radial, core.extent, core.as_grid(amplitudes), core.as_grid(np.c_[total, error]),
         core.taper, core.rim, np.empty((0, 4)) if spikes is None else spikes,
@@ -117,8 +121,9 @@ def _few_terms(halo: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndar
     """Amplitudes and profiles whose product is `halo`, to a small part of `scale`."""
     mean, scale = halo.mean(0), scale + 1e-300
     relative = (halo - mean) / scale
-    directions = np.linalg.eigh(relative @ relative.T)[1]
-    amplitudes = directions[:, :-_MOST_TERMS:-1] * np.sqrt(len(halo))
+    strongest = len(halo) - _MOST_TERMS + 1, len(halo) - 1
+    directions = linalg.eigh(relative @ relative.T, subset_by_index=strongest)[1]
+    amplitudes = directions[:, ::-1] * np.sqrt(len(halo))
     profiles = amplitudes.T @ relative / len(halo)
     needed = abs(profiles).max(1) > _TOLERANCE
     return np.c_[np.ones(len(halo)), amplitudes[:, needed]], np.r_[[mean], profiles[needed] * scale]

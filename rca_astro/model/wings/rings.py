@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 RING_STEP = np.log(1.25)  # in the logarithm of the radius: light halves from ring to ring
 N_RINGS = 26  # out to 330 times the first radius
+COMMON_KNOTS = np.array([0, 3, 6, 10, 16])  # the rings at which each of the common modes peaks
 _GRID = 13  # positions along each axis of the field at which the wings are tabulated
 _FIRST_RING = 2.5  # half-light radii. Further in, the PSF image needs no help.
 _IMAGE_ACCURACY = 0.08  # of a ring's mean in a PSF image: neighbours' haloes leave this much
@@ -42,6 +43,8 @@ class Rings:
     sky_modes: np.ndarray
     #: (n_stars, N_RINGS, N_RINGS) from a unit star's rings to what its neighbours add to them
     neighbours: np.ndarray
+    #: (n_stars, N_RINGS, len(COMMON_KNOTS)) like `sky_modes`, but with one amount for all stars
+    common_modes: np.ndarray
 
     def __len__(self) -> int:
         return len(self.xy)
@@ -56,7 +59,7 @@ class Rings:
 
     def scaled(self, factor: float) -> Rings:
         """For fluxes in another unit, in which each star has `factor` times the light."""
-        names = "light", "error", "sky_modes"
+        names = "light", "error", "sky_modes", "common_modes"
         return replace(self, **{name: getattr(self, name) * factor for name in names})
 
 
@@ -198,7 +201,7 @@ class Core:
             xy, whole, errors, np.tile(self.log_radius, (len(xy), 1)),
             np.tile(self.spread, (len(xy), 1)), np.full(len(xy), 0.01),
             pedestal[:, None, None] * np.c_[within, within * bowl],
-            np.zeros((len(xy), N_RINGS, N_RINGS)),
+            np.zeros((len(xy), N_RINGS, N_RINGS)), np.zeros((len(xy), N_RINGS, len(COMMON_KNOTS))),
         )  # fmt: skip
 
     def _predicted(self, copies: int, bounded: bool) -> tuple[np.ndarray, np.ndarray]:
