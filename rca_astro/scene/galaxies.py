@@ -9,7 +9,7 @@ from ..numerics.arrays import centred_indices
 from .detection import close_pairs, distance_to
 from .patch import Patch
 from .planes import nearest_pixel
-from .profiles import E1, LOG_INDEX, LOG_RADIUS, SIDE, by_side, draw_profiles
+from .profiles import E1, LOG_INDEX, LOG_RADIUS, SIDE, above_edge, by_side, draw_profiles
 from .shapes import Shapes
 from .stamps import draw
 
@@ -82,6 +82,7 @@ def _step(patch: Patch, rows: np.ndarray) -> None:
     weight /= np.maximum(misfit / np.maximum(4 * typical, 1)[:, None, None], 1)
     weighted = design * weight.reshape(len(rows), 1, -1)
     data = patch.data.take(index, mode="clip") - patch.light.flat.take(index)
+    data += above_edge(own[:, 0]) - own[:, 0]
     data -= np.median(data[:, 0] + data[:, -1], 1)[:, None, None] / 2  # for single precision's sake
     normal, pull = (weighted @ design.mT).astype(float), (weighted @ data.reshape(len(rows), -1, 1))
     prior = np.r_[1e-2, [fwhm**-2] * 2, _PROFILE_SPREAD**-2.0, np.full(design.shape[1] - 7, 1e-12)]

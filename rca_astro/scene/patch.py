@@ -189,6 +189,10 @@ class Patch(Starlight):
         """Which sources have their positions fitted."""
         return (self.sources.listed < 0) | (not self.settings.fixed)
 
+    def is_saturated(self) -> np.ndarray:
+        """Which sources have a saturated pixel in their middle."""
+        return np.asarray(self.saturated.cut(self.sources.centres, 3).any((1, 2)))
+
     def lost_light(self, rows: np.ndarray) -> np.ndarray:
         """The share of each of some sources' light that falls on saturated pixels."""
         hidden = self.saturated.cut(self.sources.centres[rows], self.size)
@@ -406,7 +410,7 @@ class Patch(Starlight):
         total = variance(pick(self.flux_variance, index), others, noise.photons(index), 0)
         total[~outshines] += others[~outshines] ** 2
         by_light = flux * np.sqrt(np.sum(star**2 / total, (1, 2))) / _SURE_DETECTION
-        by_light[outshines & self.saturated.cut(sources.centres, 3).any((1, 2))] = _SATURATED_SNR
+        by_light[outshines & self.is_saturated()] = _SATURATED_SNR
         return np.sign(sources.flux) * np.maximum(flux / errors, by_light)
 
     def at(self, image: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:

@@ -54,6 +54,15 @@ def draw_profiles(
     return fft.irfft2(images, (period, period))[..., :side, :side]
 
 
+def above_edge(images: np.ndarray) -> np.ndarray:
+    """The light of (n, side, side) galaxies over the brightest of their borders.
+
+    Only that is painted. The rest is left to the sky, which could not follow a step at the border.
+    """
+    border = np.concatenate([images[:, [0, -1]], images[:, :, [0, -1]].mT], 1)
+    return (images - border.max((1, 2), keepdims=True)).clip(0)
+
+
 def by_side(profiles: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
     """Some `rows`, in groups that have one box and can be worked on at once."""
     for side in np.unique(profiles[rows, SIDE]):
@@ -70,7 +79,7 @@ def add_profiles(
 ) -> None:
     """Add galaxies to images."""
     for rows in by_side(profiles, np.arange(len(flux))):
-        light = draw_profiles(painter, points[rows], profiles[rows])[:, 0]
+        light = above_edge(draw_profiles(painter, points[rows], profiles[rows])[:, 0])
         light *= flux[rows, None, None].astype(np.float32)
         for plane in planes:
             plane.add(nearest_pixel(points[rows, :2]), light)
@@ -86,8 +95,7 @@ def profile_stamps(
     )
     margin = size // 2 + abs(shifts).max(initial=0)
     for rows in by_side(profiles, np.arange(len(points))):
-        for row, image in zip(
-            rows, draw_profiles(painter, points[rows], profiles[rows]), strict=True
-        ):
-            stamps[row] = middle(np.roll(np.pad(image[0], margin), shifts[row, ::-1], (0, 1)), size)
+        images = above_edge(draw_profiles(painter, points[rows], profiles[rows])[:, 0])
+        for row, image in zip(rows, images, strict=True):
+            stamps[row] = middle(np.roll(np.pad(image, margin), shifts[row, ::-1], (0, 1)), size)
     return stamps

@@ -12,7 +12,7 @@ from .flaws import PixelFlag
 from .galaxies import fit_galaxies, make_galaxies
 from .hot_pixels import hot_pixels, revise_mask
 from .patch import Patch
-from .planes import enlarge, values_at
+from .planes import enlarge, nearest_pixel, values_at
 from .profiles import LOG_RADIUS
 from .pruning import CONFUSED_SNR, CORE_RADIUS, KEPT_SNR, MIN_SEPARATION, prune
 from .residuals import noise_sample, study_sky
@@ -203,7 +203,7 @@ class Search:
         patch, sources, galaxies = self.patch, self.patch.sources, self.patch.galaxies
         least = np.maximum(_ELONGATION_SIGMAS * found.size_error, 2 * _MIN_GALAXY_WIDTH)
         wide = self._galaxies_and_pairs(found)[0] & (found.size > least)
-        wide &= (sources.listed < 0) & (sources.flux > 0) & (sources.box <= patch.settings.wide_box)
+        wide &= (sources.listed < 0) & (sources.flux > 0) & ~patch.is_saturated()
         wide &= distance_to(sources.xy, self._widened) > 1
         # A star on a galaxy looks wide until that galaxy is fitted, so the widest goes first.
         rows, reach = np.flatnonzero(wide), _HOST_REACH * self.fwhm
@@ -285,7 +285,11 @@ class Search:
         xy = xy[confused | (height > least * np.where(hidden, _CROWD_EVIDENCE, 1))]
         if self._signed:
             xy = np.r_[xy, self.filter.peaks(-score, least)]
-        return xy[~values_at(self.patch.saturated.image, xy)]
+        # A saturated core's rim is where the PSF fits worst, and its misfit there is no star.
+        patch, reach = self.patch, round(self.fwhm / 2 + 0.5)
+        on_rim = patch.saturated.cut(nearest_pixel(xy), 2 * reach + 1).any((1, 2))
+        on_rim &= values_at(patch.light.image, xy) > values_at(patch.starlight.image, xy) / 2
+        return xy[~on_rim & ~values_at(patch.saturated.image, xy)]
 
     def _is_confused(self, xy: np.ndarray, score: np.ndarray) -> np.ndarray:
         """The faint peaks `xy` that lie where such peaks far outnumber the troughs.
@@ -314,11 +318,7 @@ class Search:
         least = _ELONGATION_SIGMAS * np.where(crowded, _CROWD_EVIDENCE, 1)
         pairs = (abs(found.stretch) > least * found.stretch_error) & ~galaxies
         pairs &= (found.narrowest > -3 * found.error) & (found.size > 0)
-        pairs &= (
-            (sources.listed < 0)
-            & (sources.flux > 0)
-            & (sources.box <= self.patch.settings.wide_box)
-        )
+        pairs &= (sources.listed < 0) & (sources.flux > 0) & ~self.patch.is_saturated()
         pairs &= distance_to(sources.xy, self._tried) > MIN_SEPARATION * self.fwhm
         # Of two close sources that both look elongated, the brighter one goes first.
         rows = np.flatnonzero(pairs)
