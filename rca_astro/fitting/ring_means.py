@@ -26,7 +26,7 @@ _OWN_SCATTER = 0.3  # of a ring's mean: the rms among sectors that a star's own 
 _FLUX_ERRORS = 0.005, 2.0  # in log flux: of a fitted star, and of a saturated one
 _FREE_SKY = 1e4  # times the noise: a prior that leaves a sky's level free
 #: The round part of a random sky varies by this many times the rms that the directions show.
-_ROUND_SKY = 3.0
+_ROUND_SKY = 2.25
 _COMMON_ERROR = 1.5  # of one star's error in a ring: what no number of stars averages away
 _SHARED_MODES = 3  # of a typical star's sky, which each gets too: its own may be round by chance
 #: In rims of the PSF image: the sky that fixes the level of the brightest stars, and of others

@@ -127,7 +127,8 @@ def _alternate(
         # A sky takes up more of the wings that the model lacks, the looser it is.
         taken_up = min(_SKY_UPTAKE * candidates.stamp_size / scene.knot_spacing, 1) ** 2
         is_crowded = neighbours > _CROWDED_SHARE * 4**turn or stars.sum() > 2 * before
-        if abs(total - earlier) * taken_up < tolerance and not is_crowded:
+        has_grown = turn < _MAX_PASSES - 1 and candidates.grow_stamps()
+        if abs(total - earlier) * taken_up < tolerance and not (is_crowded or has_grown):
             break
     return solution, surroundings
 

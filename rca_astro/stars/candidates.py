@@ -36,6 +36,7 @@ _NARROW_RADII, _RADIUS_PER_SNR = (6, 12), 0.025
 #: In FWHM: beyond the first, an ordinary star is lost in the sky's noise. The second is for stars
 #: too faint to show wings, whose wide stamps would only fill the PSF with the sky's structure.
 _STAMP_RADII = 4, 2
+_MIN_STAMP_GROWTH = 1.2  # a factor: less is not worth another pass
 _FEW_STARS = 3  # cannot outvote the light that one of them lies on, whose wings then do not count
 _MAX_CANDIDATE_PIXELS = 20_000_000  # of all stamps together, which keeps a fit near 1 GiB
 _NEIGHBOUR_SIGMAS = 3.0  # a subtracted neighbour this bright earns the NEIGHBOUR flag
@@ -118,6 +119,7 @@ class Candidates:
         self.table["new"] = False
         self.flag_faint()
         self.stamp_size = int(choices.stamp_size or self._default_stamp_size(shared.extent()))
+        self._stamps_are_for = self.size
         self._limit_rows()
 
     @property
@@ -134,6 +136,18 @@ class Candidates:
                 table, least, self.confusion_snr
             )
         self.threshold = selection.flag_faint(table, least, most)
+
+    def grow_stamps(self) -> bool:
+        """Enlarge the stamps if the clean stars prove much wider. Says whether they did."""
+        stars = usable(self.table["flags"])
+        if self.choices.stamp_size or not stars.any():
+            return False
+        size = float(np.median(self.table["size"][stars]))
+        wanted = min(int(self.stamp_size * size / self._stamps_are_for) | 1, limits.MAX_STAMP_SIZE)
+        has_room = len(self.table) * wanted**2 <= _MAX_CANDIDATE_PIXELS
+        if grows := has_room and wanted > _MIN_STAMP_GROWTH * self.stamp_size:
+            self.stamp_size, self._stamps_are_for = wanted, size
+        return grows
 
     def _default_stamp_size(self, extent: float) -> int:
         """The odd side in pixels of a stamp, for stars that share light out to an `extent`."""

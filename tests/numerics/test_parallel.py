@@ -2,8 +2,6 @@
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from itertools import permutations
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -36,18 +34,32 @@ def two_blas_threads():
         thread.submit(limit.restore_original_limits).result()
 
 
-@pytest.mark.parametrize("order", list(permutations(range(3))))
-def test_calls_that_end_in_any_order_leave_the_host_as_it_was(order, two_blas_threads):
+def test_calls_from_many_threads_leave_the_host_as_it_was(two_blas_threads):
     before = blas_threads(), list(warnings.filters)
-    with ExitStack() as stack:
-        calls = [(stack.enter_context(ThreadPoolExecutor(1)), ExitStack()) for _ in order]
-        for thread, call in calls:
-            for context in (one_blas_thread(), ignoring_warnings()):
-                thread.submit(call.enter_context, context).result()
-        assert blas_threads() <= {1}
-        for thread, call in (calls[k] for k in order):
-            thread.submit(call.close).result()
+
+    def nested(_):
+        with one_blas_thread():
+            return blas_threads()
+
+    def call(_):
+        with one_blas_thread(), ignoring_warnings(), threads() as mapper:
+            return set().union(*mapper(nested, range(3)))
+
+    with ThreadPoolExecutor(3) as pool:
+        assert set().union(*pool.map(call, range(9))) <= {1}
     assert (blas_threads(), warnings.filters) == before
+
+
+def test_calls_overlap_if_the_host_has_limited_blas_itself():
+    def call():
+        with one_blas_thread():
+            return True
+
+    with ThreadPoolExecutor(1) as thread:
+        limit = thread.submit(threadpool_limits, 1, "blas").result()
+        with one_blas_thread():
+            assert thread.submit(call).result(timeout=10)
+        thread.submit(limit.restore_original_limits).result()
 
 
 def test_only_this_threads_warnings_of_that_category_are_ignored():
