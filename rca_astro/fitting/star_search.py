@@ -40,7 +40,7 @@ TRIAL = RCA(n_components=6, max_iter=3, tol=1.0)
 #: Pixels, and the fewest and most stars: they give a PSF far better than any one star's.
 _TRIAL_PIXELS, _TRIAL_STARS = 100_000, (60, 250)
 _TRIAL_CELLS = 8  # a side: the trial's stars are the brightest of each part of the frame
-_MAX_PASSES, _SEARCH_ROUNDS = 4, 3  # each pass goes on with the search where the last left it
+_MAX_PASSES, SEARCH_ROUNDS = 4, 3  # each pass goes on with the search where the last left it
 _CROWDED_SHARE = 0.25  # of a bright star's light in neighbours: the first trial PSF then holds some
 _WINGS_TOLERANCE = 0.005  # of the total flux: if the sky holds less of the wings, it is settled
 _FIRST_WING_STARS = 16  # under a guessed PSF, fainter ones show nothing of the wings
@@ -116,7 +116,7 @@ def _alternate(
             used = max(used, fit_wings(trial, None), key=lambda wings: _total(wings)[0])
             scene.forget_sources()
         scene.use_psf(trial.replace(wings=used))
-        scene.search(max_rounds=_SEARCH_ROUNDS)
+        scene.search(max_rounds=SEARCH_ROUNDS)
         before = np.count_nonzero(usable(candidates.table["flags"]))
         reselect(candidates, trial)
         candidates.drop_failed_additions()

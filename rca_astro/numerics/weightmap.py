@@ -114,8 +114,10 @@ class WeightMap:
         """(n_points, n_functions) values at (n_points, n_axes) `points`."""
         points = np.clip(points, *self.bounds)
         values = np.empty((len(points), self.coefficients.shape[1]))
-        for part in blocks(len(points), 4 * len(self.centres)):
-            # Points that lie together, as in a tile of a large frame, feel few of the fine bumps.
+        # Points that lie together feel few of the fine bumps, so they are taken cell by cell.
+        cells = (points - self.bounds[0])[:, :2] * self.sharpness[:, :2].max(0) // _NO_REACH
+        order = np.lexsort(cells.T)
+        for part in (order[some] for some in blocks(len(points), len(self.centres))):
             nearest = self.centres.clip(points[part].min(0), points[part].max(0))
             near = (abs(nearest - self.centres) * self.sharpness < _NO_REACH).all(1)
             axes = [(centres, widths, which[near]) for centres, widths, which in self._lattice]

@@ -23,6 +23,7 @@ from ..scene.scene import Scene
 from .detectors import measure_detectors
 from .listed import Coordinates
 from .request import Request
+from .template import subtract_template
 
 if TYPE_CHECKING:
     from ..model.spectra import SEDLike
@@ -131,8 +132,6 @@ def measure(
         "origin": origin, "with_images": return_images,
     }  # fmt: skip
     if template is not None:
-        from ..series.template import subtract_template
-
         if positions is None or isinstance(field, FocalPlane):
             raise ValueError(
                 "a template needs positions= (--positions), and the PSF of one detector"

@@ -11,8 +11,8 @@ from ..scene.noise import variance
 from ..scene.patch import Patch
 from ..scene.planes import Plane, middle, nearest_pixel, pick, values_at
 from ..scene.profiles import E1, LOG_RADIUS
-from ..scene.scene import Columns
 from ..scene.shapes import Shapes, shapes
+from ..scene.source_table import Columns
 from .flags import SourceFlag
 
 _FLAG_SIGMAS = 4.0  # sigmas, from which a misfit or a shape is flagged

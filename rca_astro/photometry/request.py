@@ -25,7 +25,8 @@ from ..io.zero_points import Calibration
 from ..messages import get_logger, quiet
 from ..model.field import PSFField
 from ..numerics.parallel import one_blas_thread
-from ..scene.scene import DETECTION_SNR, Columns, Scene
+from ..scene.scene import DETECTION_SNR, Scene
+from ..scene.source_table import Columns
 from .flags import SourceFlag, flag_names
 from .listed import Coordinates, check_density, distinct, source_coordinates
 from .magnitudes import add_colour_term, add_magnitudes, add_totals, for_totals
@@ -44,6 +45,7 @@ Listing: TypeAlias = "Callable[[AnyWCS | None], Table]"
 
 _MATCH_RADIUS = 0.5  # in FWHM, between a row and its star in the reference; at least a pixel
 _SAME_STAR = 0.2  # in FWHM: no fit could share the light between listed positions this close
+_MAX_ZERO_POINT_ERROR = 0.05  # mag: twice this is a tenth of the flux, which no user expects
 _MAX_FLUX_MISFIT = 0.02  # of a flux, from a wrong PSF: a row with more is flagged
 
 
@@ -208,6 +210,13 @@ class Request:
     ) -> None:
         """Add magnitudes: from the `known` stars, the zero point that was given, or the header."""
         wings = catalogue.meta["zero_point_err"]
+        if known is None and wings > _MAX_ZERO_POINT_ERROR:
+            warnings.warn(
+                f"{exposure.name}: the stars show too little of their wings, so all total fluxes "
+                f"share an error of {wings:.2f} mag; reference= (--reference) removes it",
+                RCAWarning,
+                stacklevel=4,
+            )
         if known is not None and len(catalogue):
             solution = solution or _solve(catalogue, known, exposure)
             _apply_reference(catalogue, exposure, known, solution, sources)

@@ -10,7 +10,8 @@ from astropy.table import Table
 from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
-from ..scene.scene import Columns, Scene
+from ..scene.scene import Scene
+from ..scene.source_table import Columns
 from .flags import SourceFlag, flag_names
 
 UNFITTED = SourceFlag.NO_OVERLAP | SourceFlag.MASKED | SourceFlag.TOO_FEW_PIXELS

@@ -9,30 +9,25 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ..model.wings.halo import ramp
-from ..numerics.parallel import blocks
 from . import equations
 from .drawing import Painter
 from .equations import Boxes, SkyEquations
 from .flaws import Flaws, PixelFlag
-from .noise import MAX_PSF_ERROR, Noise, variance
+from .model_errors import PROFILE_ERROR, paint_errors
+from .noise import Noise, variance
 from .planes import Plane, enlarge, middle, pick, pixelwise, values_at
 from .sky import Sky
 from .sources import Starlight
 from .stamps import SLOPES, draw
 
-_ERROR_RADII = 0.9, 1.7, 3.0  # in FWHM: where the core, near and far errors of the PSF hold
 _MAX_STEP = 0.3  # in FWHM: the star's light is linear in its position no further
 _MIN_STEP = 0.3  # of the tolerance: a smaller step is not worth drawing
 _OUTLIER_SIGMAS = 4.0  # beyond which a pixel that is no source's starts to lose its weight
-_JOIN_ERROR = 0.3  # of the light where the PSF image gives way to the halo, which is round
-_PROFILE_ERROR = 0.05  # of a galaxy's light, which no simple profile has right
 _MAX_BEND = 6.0  # times the sky's usual bend: a prior that holds only where pixels fail
 _NOISE_BEND = 15.0  # that bend from noise alone, in sigmas of the mean between four knots
 _SURE_DETECTION = 4.0  # times the threshold, in noise alone: no misfit can undo such a source
 _SATURATED_SNR = 100.0  # the least significance of a star that has filled its pixels
 _MAX_WING_ERROR = 0.25  # of the light, in detection: more would hide the stars on the wings
-_BLEED_ERROR = 0.05  # of the light beside a wholly saturated core, whose charge spills over
 _MAX_SATURATED = 0.25  # of a box: the ring that is left then lies where the PSF is best known
 _UNEXPLAINED_PENALTY = 20  # divides the weight of light that stands out, but is no source's
 _BOX_SIDES = 2.5, 4.0  # in FWHM: for a faint star, and for a bright one
@@ -198,36 +193,6 @@ class Patch(Starlight):
         hidden = self.saturated.cut(self.sources.centres[rows], self.size)
         return np.sum(self.sources.stamps[rows] * hidden, (1, 2))
 
-    def paint_wing_errors(self) -> None:
-        """A PSF is less exact in its wings than in its core, which matters about bright stars."""
-        sources, steps = self.sources, np.arange(self.size) - self.size // 2
-        core = self.noise.psf_error.core
-        *by_radius, in_halo = np.sqrt(np.square(self.noise.psf_error) - core**2)
-        errors = np.multiply(self.haloes.flat, np.float32(in_halo), out=self.wing_variance.flat)
-        errors *= errors
-        if len(self.galaxies):
-            errors += np.square(self.extended.flat * np.float32(_PROFILE_ERROR))
-        rows = np.flatnonzero(self.bright())
-        if not rows.size:
-            return
-        radius = np.hypot(steps, steps[:, None])
-        outer = np.interp(radius / self.settings.fwhm, _ERROR_RADII, by_radius)
-        rim = self.painter.wings.rim
-        outer = np.maximum(outer, _JOIN_ERROR * ramp(radius, 0.5 * rim, rim)).astype(np.float32)
-        # Where the model dips below the mean of its ring, its error does not.
-        rings = np.rint(radius / 1.5).astype(int).ravel()
-        means = np.bincount(rings, sources.stamps[rows[:50]].mean(0).ravel()) / np.bincount(rings)
-        least = means[rings].reshape(radius.shape).astype(np.float32)
-        for part in blocks(len(rows), self.size**2):
-            some = rows[part]
-            errors = np.maximum(outer, _BLEED_ERROR * self.lost_light(some)[:, None, None])
-            stamps = sources.stamps[some].clip(0)
-            errors *= np.maximum(stamps, least)
-            moved = core * np.sqrt(stamps * (stamps.max((1, 2), keepdims=True) - stamps))
-            np.maximum(errors, np.minimum(moved, MAX_PSF_ERROR * stamps), out=errors)
-            errors *= sources.flux[some, None, None].astype(np.float32)
-            self.wing_variance.add(sources.centres[some], errors**2)
-
     def reweigh(self, *, with_sky: bool = False) -> None:
         """Set the pixels' weights from the model: in the boxes, and `with_sky` everywhere.
 
@@ -238,7 +203,10 @@ class Patch(Starlight):
         sources, weight = self.sources, self.weight
         self.refresh()
         self._choose_boxes()
-        self.paint_wing_errors()
+        rows, error = np.flatnonzero(self.bright()), self.noise.psf_error
+        paint_errors(
+            self.wing_variance, self, rows, self.lost_light(rows), error, self.settings.fwhm
+        )
         if with_sky:
             plain, maps = self.precision(), (self.starlight, self.light)
             pixelwise(
@@ -392,7 +360,7 @@ class Patch(Starlight):
             result[one.rows, 0] += sky * (np.sum(weight * star, (1, 2)) / information) ** 2
             if len(self.galaxies):  # a profile's error is alike all over a star
                 host = np.sum(weight * star * self.extended.flat.take(one.index), (1, 2))
-                result[one.rows, 0] += (_PROFILE_ERROR * host / information) ** 2
+                result[one.rows, 0] += (PROFILE_ERROR * host / information) ** 2
         return np.sqrt(result)
 
     def significance(self, errors: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from .. import limits
 from ..io.exposure import Exposure, read_exposure
@@ -19,22 +18,21 @@ from ..io.quantities import side_in_pixels
 from ..model.field import PSFField
 from ..numerics.parallel import threads
 from ..progress import progress
-from .detection import close_pairs
+from . import source_table
 from .drawing import Painter
 from .first_estimates import first_noise, first_sky, level_and_scale
 from .flaws import Flaws, PixelFlag
 from .noise import NoiseSample, PSFError, variance
 from .patch import Patch, Settings
-from .planes import Plane, cut, nearest_pixel, values_at
-from .profiles import LOG_RADIUS, SIDE, add_profiles, profile_stamps
+from .planes import Plane, cut, values_at
+from .profiles import LOG_RADIUS, SIDE
 from .residuals import noise_sample
 from .search import MAX_ROUNDS, Search
 from .sky import Sky
+from .source_table import Columns
 from .tiles import Tile, tiles, unmasked_window
 
 __all__ = ["Scene"]
-
-Columns = dict[str, np.ndarray]
 
 DETECTION_SNR = 5.0  # noise alone passes it in about one pixel of three million
 _TILES_AT_ONCE = 3  # a crowded one takes some hundreds of megabytes
@@ -117,7 +115,7 @@ class Scene:
         self._skies: dict[tuple[int, ...], Sky] = {}  # of each tile
         self._painter: Painter | None = None
         self._light: np.ndarray | None = None
-        self._set_sources(np.empty((0, 2)), np.empty(0))
+        self.found: Columns = source_table.point_sources(np.empty((0, 2)), np.empty(0))
         if field is not None:
             self.use_psf(field)
 
@@ -175,15 +173,7 @@ class Scene:
         self._light = None
 
     def _set_sources(self, points: np.ndarray, flux: np.ndarray, listed: bool = False) -> None:
-        rows = np.arange(len(flux)) if listed else np.full(len(flux), -1)
-        self.found: Columns = {
-            "points": points,
-            "start": points[:, :2],
-            "flux": flux,
-            "listed": rows,
-            "profiles": np.zeros((len(flux), SIDE + 1)),
-        }
-        self._light = None
+        self.found, self._light = source_table.point_sources(points, flux, listed), None
 
     def use_list(self, points: ArrayLike) -> None:
         """Start again from listed sources, which every fit then keeps.
@@ -248,7 +238,8 @@ class Scene:
             self._skies[_key(tile)] = one.sky
             for whole, part in zip(self._maps(self), one.maps, strict=True):
                 whole[tile.own] = part
-        self.found, self._light = self._joined([one.sources for one in fitted]), None
+        radius = 2 * _TILE_OVERLAP * self.settings.fwhm
+        self.found, self._light = source_table.joined([one.sources for one in fitted], radius), None
         return [one.result for one in fitted]
 
     @staticmethod
@@ -264,16 +255,7 @@ class Scene:
     ) -> _Fitted:
         patch = self._patch(tile)
         result = job(Search(patch, threshold, self._header_gain, abs(self.level) < self.scale))
-        stars, galaxies = patch.sources, patch.galaxies
-        sources = {
-            "points": np.r_[stars.points, galaxies.points],
-            "start": np.r_[stars.start, galaxies.points[:, :2]],
-            "flux": np.r_[stars.flux, galaxies.flux],
-            "listed": np.r_[stars.listed, np.full(len(galaxies), -1)],
-            "profiles": np.r_[np.zeros((len(stars), SIDE + 1)), galaxies.profiles],
-        }
-        sources["points"][:, :2] += tile.origin
-        sources["start"] += tile.origin
+        sources = source_table.sources_of(patch, tile.origin)
         is_listed = sources["listed"][:, None] >= 0
         place = np.where(is_listed, sources["start"], sources["points"][:, :2])
         sources |= {"depth": tile.depth(place)} | (describe(patch) if describe else {})
@@ -282,43 +264,16 @@ class Scene:
         return _Fitted(maps, patch.sky, {name: one[own] for name, one in sources.items()}, result)
 
     def _patch(self, tile: Tile) -> Patch:
-        """A tile as the scene now has it. Sources beyond it give their light, but stay fixed."""
-        window, found, settings = tile.fitted, self.found, self.settings
+        """A tile as the scene now has it."""
+        window, settings = tile.fitted, self.settings
         data, painter = self.data[window], self.painter.at(tile.origin)
         patch = Patch(
             data, self.sky_level[window],
             self._skies.get(_key(tile)) or Sky.stiffest(data.shape, settings.fwhm),
             self.noise.part(window), self.flaws.part(window), painter, settings,
         )  # fmt: skip
-        points, start = found["points"].copy(), found["start"] - tile.origin
-        points[:, :2] -= tile.origin
-        beyond = np.maximum(-points[:, :2], points[:, :2] + 1 - np.flip(data.shape)).max(1)
-        inside = beyond < settings.box // 2 + 0.5
-        flux, profiles, side = found["flux"], found["profiles"], found["profiles"][:, SIDE]
-        rows = inside & (side == 0)
-        patch.add(points[rows], flux[rows], found["listed"][rows], start[rows])
-        rows = inside & (side > 0)
-        patch.add_galaxies(points[rows], flux[rows], profiles[rows])
-        rows = ~inside & (side == 0) & (flux != 0)
-        painter.add_haloes([patch.light, patch.haloes], points[rows, :2], flux[rows])
-        rows = ~inside & (side > 2 * beyond)
-        add_profiles(
-            [patch.light, patch.extended], painter, points[rows], flux[rows], profiles[rows]
-        )
+        source_table.fill(patch, self.found, tile.origin)
         return patch
-
-    def _joined(self, parts: list[Columns]) -> Columns:
-        """The sources of all tiles, with one that two tiles have taken from the one it lies in."""
-        found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        tile = np.repeat(np.arange(len(parts)), [len(part["flux"]) for part in parts])
-        depth, listed = found.pop("depth"), found["listed"]
-        radius = 2 * _TILE_OVERLAP * self.settings.fwhm
-        outer, inner = close_pairs(found["points"][:, :2], depth, radius)
-        keep = np.where(listed >= 0, depth >= 0, True)
-        keep[outer[(tile[outer] != tile[inner]) & (listed[outer] < 0)]] = False
-        rows = np.flatnonzero(keep)
-        rows = rows[np.argsort(-found["flux"][rows], kind="stable")]
-        return {name: values[rows] for name, values in found.items()}
 
     # Results, in the image's unit
 
@@ -356,11 +311,8 @@ class Scene:
 
     def _draw(self, rows: np.ndarray | slice) -> np.ndarray:
         plane = Plane(np.zeros(self.shape, np.float32))
-        points, flux, profiles = (self.found[name][rows] for name in ("points", "flux", "profiles"))
-        if flux.any():
-            stars, wide = (profiles[:, SIDE] == 0) & (flux != 0), profiles[:, SIDE] > 0
-            self.painter.add_stars(plane, points[stars], flux[stars])
-            add_profiles([plane], self.painter, points[wide], flux[wide], profiles[wide])
+        if self.found["flux"][rows].any():
+            source_table.add_light(plane, self.painter, self.found, rows)
         return plane.image
 
     def render(self, rows: np.ndarray | None = None) -> np.ndarray:
@@ -401,7 +353,11 @@ class Scene:
         size = side_in_pixels(size, self.exposure, "size")
         limits.check_values(len(xy) * size**2, f"{len(xy)} stamps of {size} pixels")
         mask = cut(self.flaws.bits, xy, size, PixelFlag.MASKED) != 0
-        others = (cut(self.light, xy, size) - self._own_light(xy, size)) * ~mask
+        others = cut(self.light, xy, size)
+        if len(self.found["flux"]):
+            radius = _OWN_RADIUS * self.settings.fwhm
+            others -= source_table.light_at(self.painter, self.found, xy, radius, size)
+        others *= ~mask
         data = (cut(self.data, xy, size) - cut(self.sky_level, xy, size) - others) * ~mask
         photons = noise.inverse_gain / (1 if noise.depth is None else values_at(noise.depth, xy))
         total = variance(
@@ -410,26 +366,6 @@ class Scene:
         )  # fmt: skip
         data, error, others = map(self.in_image_unit, (data, np.sqrt(total), others))
         return Stamps(data, error, mask, others)
-
-    def _own_light(self, xy: np.ndarray, size: int) -> np.ndarray:
-        """(n, size, size) the light of the sources that lie at each of some positions."""
-        light, points = np.zeros((len(xy), size, size), np.float32), self.found["points"]
-        if len(points):
-            radius = _OWN_RADIUS * self.settings.fwhm
-            pairs = KDTree(xy).sparse_distance_matrix(
-                KDTree(points[:, :2]), radius, output_type="ndarray"
-            )
-            place, source = pairs["i"], pairs["j"]
-            centres = nearest_pixel(xy[place])
-            own = self.painter.stamps(points[source], self.found["flux"][source], centres, size)
-            profiles = self.found["profiles"][source]
-            wide = profiles[:, SIDE] > 0
-            own[wide] = self.found["flux"][source[wide], None, None] * profile_stamps(
-                self.painter, points[source[wide]], profiles[wide], centres[wide], size
-            )
-            for target, stamp in zip(place, own, strict=True):
-                light[target] += stamp
-        return light
 
     def forget_sources(self) -> None:
         """Drop every source, so that the next search starts afresh on the same sky."""

@@ -6,18 +6,18 @@ import numpy as np
 
 from ..fitting.image import fit_faint_psf
 from ..fitting.rca import RCA, fit_psf_alone
-from ..fitting.star_search import TRIAL, guess_psf, trial_rows
+from ..fitting.star_search import SEARCH_ROUNDS, TRIAL, guess_psf, trial_rows
 from ..fitting.wings import Surroundings, add_wings, fit_wings
 from ..io.exposure import Exposure
 from ..model.field import PSFField
 from ..photometry.flags import SourceFlag
 from ..photometry.quality import describe
+from ..registration.look import Look
+from ..registration.mapping import Mapping
 from ..scene.detection import distance_to
 from ..scene.scene import Scene
 from ..stars.container import Stars
 from ..stars.frame_record import frame_record
-from .look import Look
-from .mapping import Mapping
 from .star_list import Sources
 
 _MARGIN = 1.0  # in FWHM: a star this far beyond the edge still lights the frame
@@ -55,7 +55,7 @@ def fit_frame(
     trial, solution = fit_psf_alone(TRIAL, _cut(scene, look, few, meta))
     scene.use_psf(trial.replace(wings=fit_wings(trial, None)))
     scene.use_list(xy)
-    scene.search(describe=describe)
+    scene.search(describe=describe, max_rounds=SEARCH_ROUNDS)
     scene.found["flags"] &= ~int(SourceFlag.UNCONVERGED)  # a search fits only roughly
 
     field = fit_faint_psf(RCA(), _cut(scene, look, chosen, meta), solution)[0]

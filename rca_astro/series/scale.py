@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from .mapping import monomials
+from ..registration.mapping import monomials
 
 _DEGREE = 4  # of a frame's scale across the field
 _FLAT_CELLS, _FLAT_ERROR = 12, 0.005  # along a side; and the usual error of a flat field in one

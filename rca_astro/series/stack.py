@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ..registration.mapping import Mapping
 from ..scene.detection import MatchedFilter, distance_to
 from ..scene.noise import variance
 from ..scene.planes import enlarge, values_at
 from ..scene.scene import DETECTION_SNR, Scene
 from ..scene.sky import excess_of
-from .mapping import Mapping
 
 _SAMPLES_PER_FWHM = 2.0  # of the sharpest frame; the maps are wider than its stars by a root of 2
 _PSF_ERROR = 0.05  # of the light in a pixel

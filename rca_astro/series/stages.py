@@ -18,9 +18,9 @@ from ..batch.plan import Job, absolute, digest, file_digest, settings_digest
 from ..messages import get_logger
 from ..numerics.parallel import one_blas_thread
 from ..progress import progress
+from ..registration.mapping import Mapping
+from ..registration.matching import covered_share, register
 from . import tasks
-from .mapping import Mapping
-from .registration import covered_share, register
 from .stack import Stack
 from .star_list import Sources, agreed_places
 from .store import Step, load, save

@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 
 from ..model.field import PSFField
 from ..photometry.flags import SourceFlag
+from ..registration.mapping import Mapping
 from ..scene.detection import close_pairs, distance_to
 from ..scene.scene import DETECTION_SNR
-from .mapping import Mapping
 
 _SAME_STAR = 0.75  # in FWHM: a frame's source this near a listed star is that star
 _MIN_SEPARATION = 0.35  # in FWHM: stars that end up closer are one

@@ -18,10 +18,10 @@ from ..messages import get_logger, quiet
 from ..model.field import PSFField
 from ..numerics.parallel import one_blas_thread
 from ..photometry.catalog import measure
+from ..registration.look import Look
+from ..registration.mapping import Mapping
 from ..scene.scene import Scene
 from . import frame_fit
-from .look import Look
-from .mapping import Mapping
 from .stack import Stack
 from .star_list import Sources
 from .store import Step, load, save

@@ -30,9 +30,14 @@ _STEPS, _MAX_STEP, _MIN_STEP_GAIN = 12, 1.5, 0.1  # the last in chi-square
 class Spectrum:
     """The prior of some components' weights, and how it compares with the graphs'."""
 
-    metric: np.ndarray  # (2, 2) the inverse of H, in inverse square pixels
+    shape: np.ndarray  # the parameters of the `metric`
     levels: np.ndarray  # (n_components, 4)
     gain: float  # twice the log of its evidence over the graphs'
+
+    @property
+    def metric(self) -> np.ndarray:
+        """(2, 2) the inverse of H, in inverse square pixels."""
+        return _metric(self.shape)[0]
 
     def outer_scales(self) -> list[float]:
         """The longest and the shortest correlation length, in pixels."""
@@ -121,12 +126,17 @@ class _Patch:
 
 
 def learn_spectrum(
-    dictionary: Dictionary, levels: np.ndarray, measured: np.ndarray, precision: np.ndarray
+    dictionary: Dictionary,
+    levels: np.ndarray,
+    measured: np.ndarray,
+    precision: np.ndarray,
+    start: Spectrum | None = None,
 ) -> Spectrum:
     """The spectrum of most evidence, where it takes the place of the fine graphs.
 
     `measured` and `precision` are (n_stars, n_components), and `levels` those of the components'
-    graphs. Patches of stars count as independent, which keeps the cost bounded.
+    graphs. Patches of stars count as independent, which keeps the cost bounded. The search may
+    `start` from a spectrum of the first components.
     """
     xy, best = dictionary.points[:, :2], precision.max(1)
     groups = _patches(xy, np.flatnonzero(best >= min(_MIN_SIGNAL_TO_NOISE, np.median(best))))
@@ -136,7 +146,9 @@ def learn_spectrum(
     first = np.r_[-2 * np.log(outer), 0, 0, np.tile(_FIRST_LEVELS, len(levels))]
     stiffness = 2 / np.r_[_SHAPE_SPREAD, np.full(4 * len(levels), _LEVEL_SPREAD)] ** 2
 
-    kept, step, highest, evidence = first, 0 * first, -np.inf, -np.inf
+    kept, step, highest, evidence = first.copy(), 0 * first, -np.inf, -np.inf
+    if start is not None:
+        kept[: _N_SHAPE + start.levels.size] = np.r_[start.shape, start.levels.ravel()]
     for _ in range(_STEPS):
         trial = kept + step
         found, gradient, curvature = map(
@@ -152,4 +164,4 @@ def learn_spectrum(
             break
         step *= min(_MAX_STEP / np.abs(step).max(), 1)
     gain = evidence - sum(patch.graph_evidence for patch in patches)
-    return Spectrum(_metric(kept[:_N_SHAPE])[0], kept[_N_SHAPE:].reshape(-1, 4), gain)
+    return Spectrum(kept[:_N_SHAPE], kept[_N_SHAPE:].reshape(-1, 4), gain)

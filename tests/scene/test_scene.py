@@ -13,7 +13,7 @@ from rca_astro.scene.noise import Noise, NoiseSample
 from rca_astro.scene.planes import binned, cut
 
 
-@given(st.integers(-3, 22), st.integers(-3, 13), st.integers(7, 14))
+@given(st.integers(-3, 22), st.integers(-3, 13), st.sampled_from([7, 8, 13, 14, 37, 40]))
 def test_cut_agrees_with_astropy(x, y, size):
     image = np.arange(240.0).reshape(12, 20)
     wanted = extract_array(image, (size, size), (y, x), fill_value=-1)
@@ -87,3 +87,45 @@ def test_the_fit_and_the_catalogue_find_one_gain_and_refute_the_header(scope, rn
     assert gains[0] == pytest.approx(gains[1], rel=0.1)
     # Nothing passes from the fit to the catalogue of another array.
     assert measure(image / 100, field).meta["gain"] == pytest.approx(100 * gains[1], rel=0.05)
+
+
+def test_the_catalogue_goes_on_from_the_scene_of_the_fit(scope, rng):
+    xy = scope.grid(rng, 200, 20)
+    flux = 10 ** rng.uniform(3.3, 5.3, len(xy))
+    image = rng.poisson(scope.draw(200, xy, flux) + 200)
+    scene = Scene(image, gain=1)
+    field = fit_image(scene, validate=False)
+    assert len(scene.sources) >= len(xy)
+    for positions in (xy[::2], None):  # a list leaves no trace in the next catalogue
+        again, fresh = measure(scene, field, positions), measure(image, field, positions, gain=1)
+        assert len(again) == len(fresh) == len(xy if positions is None else positions)
+        assert np.all(abs(again["flux_fit"] - fresh["flux_fit"]) < 0.5 * fresh["flux_err"])
+    with pytest.raises(ValueError, match="give its options to Scene"):
+        measure(scene, field, gain=2)
+
+
+def test_a_masked_margin_changes_no_flux_and_its_listed_rows_say_masked(scope, rng):
+    xy = scope.grid(rng, 160, 20)
+    image = rng.poisson(scope.draw(160, xy, 5e3) + np.linspace(100, 300, 160)).astype(float)
+    plain = measure(image, scope.field, xy, gain=1)
+    padded = np.pad(image, 37, constant_values=np.nan)
+    rows = measure(padded, scope.field, np.r_[xy + 37, [[9, 9]]], gain=1, origin=(-37, -37))
+    assert np.all(abs(rows["flux_fit"][:-1] - plain["flux_fit"]) < 0.2 * plain["flux_err"])
+    assert "masked" in rows["flag_names"][-1] and np.isnan(rows["flux_fit"][-1])
+
+
+def test_a_confused_field_is_searched_as_deep_at_its_edges(scope, rng):
+    xy, flux = rng.uniform(0, 199, (1500, 2)), 300 * rng.uniform(0.002, 1, 1500) ** -1.1
+    scene = Scene(rng.poisson(scope.draw(200, xy, flux) + 20), scope.field, gain=1)
+    scene.search()
+    found = np.c_[scene.sources["x"], scene.sources["y"]]
+    outer, true = (np.mean(abs(one - 99.5).max(1) > 70) for one in (found, xy))
+    assert outer == pytest.approx(true, abs=0.04) and len(found) > 600
+
+
+def test_bright_stars_whose_width_scatters_do_nearly_as_well_as_in_an_aperture(scope, rng):
+    """A fit with the weights of photon noise alone would follow their widths."""
+    xy, widths = scope.grid(rng, 300, 30), [type(scope)(2.9), type(scope)(3.1)]
+    light = sum(one.draw(300, xy[k::2], 1e5) for k, one in enumerate(widths))
+    rows = measure(rng.poisson(light + 1e4), type(scope)(3.0).field, xy, gain=1)
+    assert np.std(rows["flux_fit"]) < 0.014 * 1e5  # 2.3% with the sky's weights

@@ -8,9 +8,9 @@ from astropy.time import Time
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rca_astro.series.look import Look
-from rca_astro.series.mapping import Mapping, grid
-from rca_astro.series.registration import register
+from rca_astro.registration.look import Look
+from rca_astro.registration.mapping import Mapping, grid
+from rca_astro.registration.matching import register
 from rca_astro.series.scale import Points, error_factors, fit_scale
 from rca_astro.series.times import barycentric, pointing
 

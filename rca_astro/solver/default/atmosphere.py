@@ -60,14 +60,16 @@ class Turbulence:
     """The first of the `weights` and those `added`, each solved with draws of its error."""
 
     def __init__(
-        self, weights: Weights, added: Added, spectrum: Spectrum | None = None, n_draws: int = 0
+        self, weights: Weights, added: Added, spectrum: Spectrum, n_draws: int = 0
     ) -> None:
         levels, measured, precision = _strongest(weights)
         #: How many of the fit's own components it has solved for.
         self.count, self.added = len(levels), added
         levels = np.r_[levels, np.tile(weights.typical_levels(), (len(added.mixing), 1))]
         measured, precision = np.c_[measured, added.estimates], np.c_[precision, added.precision]
-        self.spectrum = spectrum or learn_spectrum(weights.dictionary, levels, measured, precision)
+        if len(spectrum.levels) < len(levels):  # it does not know of those added yet
+            spectrum = learn_spectrum(weights.dictionary, levels, measured, precision, spectrum)
+        self.spectrum = spectrum
         self._lattice, rng = Lattice(weights.dictionary, self.spectrum), np.random.default_rng(1)
         self._solved = [
             self._lattice.solve(k, levels[k], measured[:, k], precision[:, k], rng, n_draws)
@@ -116,10 +118,10 @@ def _strongest(weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     )
 
 
-def is_turbulent(weights: Weights) -> bool:
-    """Whether a spectrum explains the strongest components' weights better than the graphs do."""
+def turbulent_spectrum(weights: Weights) -> Spectrum | None:
+    """The spectrum of the strongest components' weights, if it beats the graphs."""
     if len(weights.values) < _MIN_STARS or not weights.values.size:
-        return False
+        return None
     fine = np.r_[weights.dictionary.kinds()[1], False][weights.dictionary.graph_of]
     strongest = weights.regressions[:_MAX_COMPONENTS]
     resolved = max(one.freedom[fine].sum() for one in strongest)
@@ -127,5 +129,6 @@ def is_turbulent(weights: Weights) -> bool:
         one.scatter * one.precision.sum() * (one.scatter > _MIN_SCATTER) for one in strongest
     )
     if resolved < _MIN_FINE_FREEDOM or unresolved < _MIN_SCATTER_FREEDOM:
-        return False
-    return learn_spectrum(weights.dictionary, *_strongest(weights)).gain > 0
+        return None
+    spectrum = learn_spectrum(weights.dictionary, *_strongest(weights))
+    return spectrum if spectrum.gain > 0 else None

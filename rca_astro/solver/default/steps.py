@@ -22,7 +22,7 @@ from ...numerics.parallel import Mapper, threads
 from ..alternation import Observations, Solution, alternate_until
 from ..harmonics import Dictionary
 from . import cross_validation
-from .atmosphere import Added, Turbulence, is_turbulent
+from .atmosphere import Added, Turbulence, turbulent_spectrum
 from .components import Components
 from .grids import Grids
 from .priors import Priors
@@ -328,9 +328,9 @@ class DefaultSteps:
             "binary_fraction": self.stars.binary_fraction,
             "regions": len(np.unique(self.weights.dictionary.region)),
         }
-        if settled and priors.graph_scales and is_turbulent(self.weights):
+        if settled and priors.graph_scales and (spectrum := turbulent_spectrum(self.weights)):
             added = Added.of(self.components, self.stars, self._all_weights())
-            self._turbulence = Turbulence(self.weights, added, n_draws=N_DRAWS)
+            self._turbulence = Turbulence(self.weights, added, spectrum, n_draws=N_DRAWS)
             info["outer_scales"] = self._turbulence.spectrum.outer_scales()
         turbulence = self._turbulence
         shares = self.stars.shares()

@@ -18,18 +18,18 @@ from ..fitting.image import fit_image
 from ..io.exposure import Exposure, read_exposure
 from ..io.inputs import ImageSource
 from ..messages import quiet
-from ..model.field import PSFField
-from ..photometry.flags import SourceFlag
-from ..photometry.quality import describe
+from ..registration.look import Look
+from ..registration.mapping import Mapping
+from ..registration.matching import Anchor
 from ..scene.detection import distance_to
 from ..scene.flaws import PixelFlag
 from ..scene.noise import variance
 from ..scene.planes import cut, nearest_pixel
-from ..scene.scene import Columns, Scene
+from ..scene.scene import Scene
+from ..scene.source_table import Columns
 from ..scene.stamps import draw
-from .look import Look
-from .mapping import Mapping
-from .registration import Anchor
+from .flags import SourceFlag
+from .quality import describe
 
 _FIT_RADIUS, _LATTICE_RADIUS = 2.5, 3.5  # in FWHM of the wider PSF
 _LATTICE_STEP = 0.45  # in FWHM of the sharper: such nodes can stand for a star between them
@@ -83,7 +83,10 @@ class Template:
                     f"the stars of the template {exposure.name} do not match those of "
                     f"{scene.exposure.name}: check that both show the same field"
                 )
-            self.scene, self.other = scene, _fitted(exposure, fit_image(exposure, validate=False))
+            self.scene, self.other = scene, Scene(exposure)
+            self.other.use_psf(fit_image(self.other, validate=False))
+            self.other.search()
+            self.other.polish(describe=describe)
         self.mapping = self._match_stars(mapping)
 
     def _match_stars(self, mapping: Mapping) -> Mapping:
@@ -146,13 +149,6 @@ class Template:
         flags |= int(SourceFlag.BAD_FIT) * bool(chi2 > 1 + _MISFIT_SIGMAS * np.sqrt(2 / freedom))
         flags |= int(SourceFlag.NEGATIVE) * bool(amounts[0] <= 0)
         return amounts[0], np.sqrt(inverse[0, 0] * max(chi2, 1)), chi2, flags
-
-
-def _fitted(exposure: Exposure, field: PSFField) -> Scene:
-    scene = Scene(exposure, field)
-    scene.search()
-    scene.polish(describe=describe)
-    return scene
 
 
 def _clean_stars(scene: Scene) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Which stars of two frames are the same, and the mapping between their pixels."""
