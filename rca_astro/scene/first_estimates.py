@@ -7,7 +7,8 @@ from scipy import ndimage
 
 from ..io.exposure import Exposure
 from .noise import Noise
-from .planes import cell_quantiles, enlarge
+from .planes import Window, cell_quantiles, enlarge
+from .tiles import unmasked_window
 
 _CELL = 64  # pixels a side: a star fills little of one
 _MAX_SAMPLES = 2_000_000  # a larger image is sampled, since the sky's error is negligible by then
@@ -46,18 +47,30 @@ def _mesh(image: np.ndarray, mask: np.ndarray, share: float) -> np.ndarray:
     return np.nan_to_num(cell_quantiles(sample, _CELL // stride, [share])[0])
 
 
+def _over_image(
+    mesh: np.ndarray, window: Window, shape: tuple[int, ...], margin: int = 0
+) -> np.ndarray:
+    """A mesh of a `window` as a map of the whole image, level beyond that window."""
+    beyond = [(part.start, n - part.stop) for part, n in zip(window, shape, strict=True)]
+    inner = enlarge(mesh, tuple(part.stop - part.start for part in window), margin)
+    return np.pad(inner, beyond, "edge") if np.any(beyond) else inner
+
+
 def first_sky(data: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The cells' medians, without the odd ones, and with their gradients kept out to the edges."""
-    padded = np.pad(_mesh(data, mask, 0.5), 2, "reflect", reflect_type="odd")
-    return enlarge(ndimage.median_filter(padded, 3), data.shape, margin=2)
+    window = unmasked_window(mask)
+    padded = np.pad(_mesh(data[window], mask[window], 0.5), 2, "reflect", reflect_type="odd")
+    return _over_image(ndimage.median_filter(padded, 3), window, data.shape, margin=2)
 
 
 def first_noise(exposure: Exposure, light: np.ndarray, scale: float, floor: float) -> Noise:
     """The noise of an exposure whose pixels hold `light` above the sky, in units of `scale`."""
     mask, gain = exposure.mask, exposure.gain and exposure.gain * scale
-    sigma = ndimage.median_filter(-_mesh(light, mask, _ONE_SIGMA_BELOW), 3, mode="nearest")
+    window = unmasked_window(mask)
+    sigma = -_mesh(light[window], mask[window], _ONE_SIGMA_BELOW)
+    sigma = ndimage.median_filter(sigma, 3, mode="nearest")
     sigma = sigma.clip(max(floor / scale, _MIN_LOCAL_NOISE * float(np.median(sigma)), 1e-3))
-    variance = enlarge(sigma**2, light.shape)
+    variance = _over_image(sigma**2, window, light.shape)
     least: np.ndarray | float = float(sigma.min() ** 2) * (
         1 if _is_flat(exposure) else _MIN_VARIANCE
     )

@@ -18,6 +18,7 @@ from .patterns.radon import ridges
 from .patterns.stripes import subtract_stripes
 from .patterns.trails import subtract_trails
 from .planes import Window
+from .tiles import unmasked_window
 
 _MAX_RECORDED = 200  # lines in a model file
 
@@ -48,6 +49,7 @@ class Flaws:
     sought: bool = True  # if not, there is only what the file says
     light: np.ndarray | None = None  # the sum of the `patterns`, in the scene's units
     patterns: list[Pattern] = field(default_factory=list)
+    _window: Window = field(default_factory=lambda: np.s_[0:, 0:])  # in which they were sought
 
     @classmethod
     def of(cls, exposure: Exposure) -> Flaws:
@@ -63,8 +65,10 @@ class Flaws:
         """Take all that `patterns` can find off `data`. Says whether there were any."""
         if not self.sought:
             return False
+        window = unmasked_window(self.marked(PixelFlag.MASKED))
+        data, sky, bits = data[window], sky[window], self.bits[window]
         rest = data - sky
-        rest[self.bits != 0] = np.nan
+        rest[bits != 0] = np.nan
         found = list(restore_floor(rest, data))
         # A bright trail has edges of its own, but a warm column would pass for a trail.
         lines = ridges(rest)
@@ -78,24 +82,28 @@ class Flaws:
         found += map(Pattern.transposed, subtract_charge_trails(rest.T, peaks[:, ::-1]))
         if not found:
             return False
-        self.light, self.patterns = np.nan_to_num(data - sky - rest, copy=False), found
-        data -= self.light
+        self.light, self.patterns, self._window = np.zeros(self.bits.shape, "f4"), found, window
+        self.light[window] = np.nan_to_num(data - sky - rest, copy=False)
+        data -= self.light[window]
         for one in found:
             if one.pixels is not None:
                 cause = PixelFlag.TRAIL if one.kind == "trail" else PixelFlag.LINE
-                self.bits[one.pixels] |= np.uint8(cause) * np.asarray(one.lost)
+                bits[one.pixels] |= np.uint8(cause) * np.asarray(one.lost)
         return True
 
     def add_noise(self, variance: np.ndarray) -> None:
         """Raise a map of the sky's variance by the noise that the patterns have left."""
         for one in self.patterns:
             if one.pixels is not None:
-                variance[one.pixels] *= one.noise
+                variance[self._window][one.pixels] *= one.noise
 
     def lines(self) -> list[dict[str, Any]]:
         """The ``kind`` and the ``ends`` (x, y, x, y) of the flaws that are lines, for a report."""
         lines = [(one.kind, one.ends) for one in self.patterns if one.ends][:_MAX_RECORDED]
-        return [{"kind": kind, "ends": np.round(ends, 1).tolist()} for kind, ends in lines]
+        origin = [part.start for part in self._window[::-1]] * 2
+        return [
+            {"kind": kind, "ends": np.add(ends, origin).round(1).tolist()} for kind, ends in lines
+        ]
 
     def notes(self) -> list[str]:
         """What was found, in words."""

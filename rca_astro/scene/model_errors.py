@@ -10,7 +10,9 @@ from .noise import MAX_PSF_ERROR, PSFError
 from .planes import Plane
 from .sources import Starlight
 
-_ERROR_RADII = 0.9, 1.7, 3.0  # in FWHM: where the core, near and far errors of the PSF hold
+#: In FWHM, where the core, near and far errors of the PSF hold: in a search; and in the final fit,
+#: whose fluxes need the core's law, and no other, all over a star's box.
+_ERROR_RADII = (0.9, 1.7, 3.0), (1.7, 2.4, 3.0)
 _JOIN_ERROR = 0.3  # of the light where the PSF image gives way to the halo, which is round
 _BLEED_ERROR = 0.05  # of the light beside a wholly saturated core, whose charge spills over
 PROFILE_ERROR = 0.05  # of a galaxy's light, which no simple profile has right
@@ -24,10 +26,12 @@ def paint_errors(
     lost: np.ndarray,
     error: PSFError,
     fwhm: float,
+    coherence: float | None,
 ) -> None:
     """Set the `variance` that the `model` has beyond ``(error.core * light)**2``.
 
-    `lost` is the share of the light of each of the `bright` stars that is saturated.
+    `lost` is the share of the light of each of the `bright` stars that is saturated. The final fit
+    gives the `coherence` by which the core's errors add up in a flux; a search gives None.
     """
     sources, steps = model.sources, np.arange(model.size) - model.size // 2
     *by_radius, in_halo = np.sqrt(np.square(error) - error.core**2)
@@ -37,7 +41,7 @@ def paint_errors(
     if not bright.size:
         return
     radius, rim = np.hypot(steps, steps[:, None]), model.painter.wings.rim
-    outer = np.interp(radius / fwhm, _ERROR_RADII, by_radius)
+    outer = np.interp(radius / fwhm, _ERROR_RADII[coherence is not None], by_radius)
     outer = np.maximum(outer, _JOIN_ERROR * ramp(radius, 0.5 * rim, rim)).astype(np.float32)
     # Where the model dips below the mean of its ring, its error does not.
     rings = np.rint(radius / _RING_WIDTH).astype(int).ravel()
@@ -50,7 +54,8 @@ def paint_errors(
         errors = np.maximum(outer, _BLEED_ERROR * lost[part, None, None]) * np.maximum(
             stamps, least
         )
-        in_core = error.core * np.sqrt(stamps * (stamps.max((1, 2), keepdims=True) - stamps))
+        peaks = (coherence or 1) ** 2 * stamps.max((1, 2), keepdims=True)
+        in_core = error.core * np.sqrt(stamps * (peaks - stamps))
         np.maximum(errors, np.minimum(in_core, MAX_PSF_ERROR * stamps), out=errors)
         errors *= sources.flux[rows, None, None].astype(np.float32)
         variance.add(sources.centres[rows], errors**2)

@@ -109,10 +109,10 @@ class Noise:
         refuted &= abs(found - expected) > _GAIN_SIGMAS * error
         if not stated and (terms[:, 1] * found).max() < _MIN_PHOTON_SHARE:
             found = 0.0
-        seen = expected if stated and not refuted else found
-        inverse_gain, source = found, "measured"
+        inverse_gain, seen, source = found, found, "measured"
         if self.gain_source == "given" or (stated and not refuted):
-            inverse_gain, source = stated, self.gain_source.replace("measured", "header")
+            inverse_gain, seen = stated, expected
+            source = self.gain_source.replace("measured", "header")
         amounts, errors = _fit_terms(np.delete(terms, 1, 1), weight, 1 - terms[:, 1] * seen)
         # The usual error, as far as the residuals allow it
         least, most = amounts[1:] - _MIN_SIGMAS * errors[1:], amounts[1:] + errors[1:]

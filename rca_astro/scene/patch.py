@@ -87,7 +87,8 @@ class Patch(Starlight):
         self.weight = Plane(np.zeros(self.shape, np.float32))
         #: What the PSF's error in its wings adds to that in its core
         self.wing_variance = Plane(np.zeros(self.shape, np.float32))
-        self.wide_boxes = False  # whether bright stars get theirs, which cost time
+        #: Set for the final fit, as for `paint_errors`. Only then do bright stars get wide boxes.
+        self.core_coherence: float | None = None
         self.unexplained = np.zeros(self.shape, bool)  # light that is no source's
         self.use_sky(sky)
 
@@ -150,7 +151,7 @@ class Patch(Starlight):
     def _choose_boxes(self) -> None:
         """A faint star needs only its core, and a saturated one a ring of pixels about that."""
         sources, box, wide = self.sources, self.settings.box, self.settings.wide_box
-        sources.box[:] = np.where(self.bright() & self.wide_boxes, wide, box)
+        sources.box[:] = box if self.core_coherence is None else np.where(self.bright(), wide, box)
         rows = np.arange(len(sources))
         side = box
         while rows.size and side < 2 * max(self.shape):
@@ -204,9 +205,8 @@ class Patch(Starlight):
         self.refresh()
         self._choose_boxes()
         rows, error = np.flatnonzero(self.bright()), self.noise.psf_error
-        paint_errors(
-            self.wing_variance, self, rows, self.lost_light(rows), error, self.settings.fwhm
-        )
+        lost, fwhm = self.lost_light(rows), self.settings.fwhm
+        paint_errors(self.wing_variance, self, rows, lost, error, fwhm, self.core_coherence)
         if with_sky:
             plain, maps = self.precision(), (self.starlight, self.light)
             pixelwise(

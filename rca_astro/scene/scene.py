@@ -375,7 +375,10 @@ class Scene:
         """What the scene has found of the flaws and the noise, in words."""
         exposure, notes = self.exposure, self.flaws.notes()
         if exposure.error is None:
-            sigma = np.sqrt(np.median(self.noise.sky_variance[::16, ::16])) * self.scale
+            sample = self.noise.sky_variance[::16, ::16][~exposure.mask[::16, ::16]]
+            sigma = (
+                np.sqrt(np.median(sample if len(sample) else self.noise.sky_variance)) * self.scale
+            )
             notes.append(f"The sky's noise is measured as {sigma:.4g}.")
         if self.noise.gain_source == "measured" and self._header_gain:
             stated = 1 / (self._header_gain * self.scale)

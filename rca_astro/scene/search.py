@@ -118,8 +118,8 @@ class Search:
     def polish(self) -> None:
         """Fit the sources that were found, to a small part of their errors."""
         patch = self.patch
-        patch.wide_boxes = True
         self._mark_unexplained(self._score()[0])
+        patch.core_coherence = self._coherence
         for _ in range(3):
             fit_galaxies(patch, _GALAXY_STEPS, KEPT_SNR * self.threshold)
             patch.fit(FINE, 4, 10)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from rca_astro import RCA, fit_image
+from rca_astro import RCA, fit_image, measure
 from rca_astro.fitting.star_search import search
 from rca_astro.fitting.wings import add_wings
 from rca_astro.simulate import Telescope, simulate_exposure, simulate_stars
@@ -68,3 +68,18 @@ def test_stamps_alone_say_that_the_wings_are_extrapolated():
     found = field.meta["wings"]
     assert "extrapolated" in found["note"] and found["measured_radius"] == 0
     assert found["beyond_error"] > 0.3 * found["beyond"] > 0
+
+
+@pytest.mark.slow
+def test_the_total_follows_the_seeing_across_the_field():
+    """Saturated stars must not hold the wings to the fluxes that the scene first gave them."""
+    telescope = Telescope.preset("seeing", shape=(700, 700), seeing_variation=0.15, aureole=0.1)
+    frame = simulate_exposure(telescope, stars=250, flux=(2e3, 3e7), wings=True)
+    rows, truth = measure(frame.to_hdu(), fit_image(frame.to_hdu(), validate=False)), frame.sources
+    rows = rows[(rows["flags"] == 0) & (rows["snr"] > 100)]
+    true = truth[
+        KDTree(np.c_[truth["x"], truth["y"]]).query(np.c_[rows["x_fit"], rows["y_fit"]])[1]
+    ]
+    width = np.array([np.sum(telescope.psf(x, y) ** 2) for x, y in true["x", "y"]]) ** -0.5
+    ratio, is_wide = np.array(rows["flux_total"] / true["flux"]), width > np.median(width)
+    assert np.median(ratio[is_wide]) == pytest.approx(np.median(ratio[~is_wide]), abs=0.003)

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rca_astro import Scene, measure
-from rca_astro.scene.profiles import draw_profiles
+from rca_astro.scene.planes import Plane
+from rca_astro.scene.profiles import add_profiles, draw_profiles
 
 PLAIN = {"gain": 1.0, "keep_borders": True, "saturation": np.inf}
 
@@ -37,3 +38,11 @@ def test_a_supernova_beside_its_host_gets_its_own_flux(scope, rng, index, radius
     assert star["flux_total"] == pytest.approx(2e4, rel=0.05)
     assert "extended" in galaxy["flag_names"]
     assert galaxy["flux_total"] == pytest.approx(2e5, rel=0.2)
+
+
+def test_a_galaxy_larger_than_its_box_leaves_no_step_at_the_border(scope):
+    plane, painter = Plane(np.zeros((120, 120), np.float32)), Painter(scope.field, 1.0)
+    profile = np.array([[np.log(30), 0.3, 0, 0, 61]])
+    add_profiles([plane], painter, np.array([[60.0, 60.0]]), np.array([1e6]), profile)
+    steps = abs(np.diff(plane.image[60]))
+    assert plane.image.max() > 100 and steps[[29, 90]].max() <= steps[31:89].max() / 10

@@ -7,6 +7,7 @@ from astropy.nddata import extract_array
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from photutils.aperture import CircularAperture
 
 from rca_astro import Scene, fit_image, measure
 from rca_astro.scene.noise import Noise, NoiseSample
@@ -110,7 +111,7 @@ def test_a_masked_margin_changes_no_flux_and_its_listed_rows_say_masked(scope, r
     plain = measure(image, scope.field, xy, gain=1)
     padded = np.pad(image, 37, constant_values=np.nan)
     rows = measure(padded, scope.field, np.r_[xy + 37, [[9, 9]]], gain=1, origin=(-37, -37))
-    assert np.all(abs(rows["flux_fit"][:-1] - plain["flux_fit"]) < 0.2 * plain["flux_err"])
+    assert np.all(abs(rows["flux_fit"][:-1] - plain["flux_fit"]) < 0.05 * plain["flux_err"])
     assert "masked" in rows["flag_names"][-1] and np.isnan(rows["flux_fit"][-1])
 
 
@@ -124,8 +125,9 @@ def test_a_confused_field_is_searched_as_deep_at_its_edges(scope, rng):
 
 
 def test_bright_stars_whose_width_scatters_do_nearly_as_well_as_in_an_aperture(scope, rng):
-    """A fit with the weights of photon noise alone would follow their widths."""
-    xy, widths = scope.grid(rng, 300, 30), [type(scope)(2.9), type(scope)(3.1)]
-    light = sum(one.draw(300, xy[k::2], 1e5) for k, one in enumerate(widths))
-    rows = measure(rng.poisson(light + 1e4), type(scope)(3.0).field, xy, gain=1)
-    assert np.std(rows["flux_fit"]) < 0.014 * 1e5  # 2.3% with the sky's weights
+    """With the sky's weights, their fluxes would scatter by 3%, as their widths do."""
+    xy, widths = scope.grid(rng, 330, 33), [type(scope)(2.91), type(scope)(3.09)]
+    light = rng.poisson(sum(one.draw(330, xy[k::2], 1e6) for k, one in enumerate(widths)) + 1e4)
+    rows = measure(light, scope.field, xy, gain=1)
+    sums = CircularAperture(xy, 6).do_photometry(light - 1e4)[0]
+    assert np.std(rows["flux_fit"]) < 2 * np.std(sums) < 0.008 * 1e6
