@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rca_astro import Scene, measure
+from rca_astro.scene.drawing import Painter
 from rca_astro.scene.planes import Plane
 from rca_astro.scene.profiles import add_profiles, draw_profiles
 

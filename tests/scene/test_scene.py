@@ -130,4 +130,4 @@ def test_bright_stars_whose_width_scatters_do_nearly_as_well_as_in_an_aperture(s
     light = rng.poisson(sum(one.draw(330, xy[k::2], 1e6) for k, one in enumerate(widths)) + 1e4)
     rows = measure(light, scope.field, xy, gain=1)
     sums = CircularAperture(xy, 6).do_photometry(light - 1e4)[0]
-    assert np.std(rows["flux_fit"]) < 2 * np.std(sums) < 0.008 * 1e6
+    assert np.std(rows["flux_fit"]) < 1.5 * np.std(sums)

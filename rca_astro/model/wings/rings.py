@@ -22,7 +22,7 @@ _FIRST_RING = 2.5  # half-light radii. Further in, the PSF image needs no help.
 _IMAGE_ACCURACY = 0.08  # of a ring's mean in a PSF image: neighbours' haloes leave this much
 _OPTICS_ACCURACY = 0.3  # of the light that a pupil diffracts into a ring: real mirrors scatter too
 _IMAGE_DOUBT = 25.0  # times that error, beside the stars' own rings
-_HEAVY_WINGS = 0.04  # of the light in an e-fold of radius at the rim, as a heavy aureole has
+_HEAVY_WINGS = 0.035  # of the light in an e-fold of radius at the rim, as a heavy aureole has
 _CLEAR_SKY = 3.0  # the correlation of the noise that resampling alone may explain
 #: Light over so many times its ring's median, and such a share of the peak, is a lobe or a tail.
 _LOBE_CONTRAST, _MIN_LOBE = 4.0, 0.002
