@@ -51,8 +51,8 @@ def reselect(candidates: Candidates, trial: PSFField) -> None:
     plausible = np.array(table["plausible"]) & usable(table["flags"] & ~LIFTABLE)
     if candidates.confusion_snr > WELL_MEASURED:  # blends may have flooded the first locus
         sizes = candidates.size / 1.5, candidates.size * 1.2
-        locus = find_locus(table, plausible, sizes)
-        candidates.confusion_snr = locus.confusion_snr if locus else candidates.confusion_snr
+        if locus := find_locus(table, plausible, sizes):
+            candidates.confusion_snr = min(candidates.confusion_snr, locus.confusion_snr)
         candidates.flag_faint()
 
     rows = np.flatnonzero(plausible & (table["snr"] >= min(candidates.threshold, WELL_MEASURED)))

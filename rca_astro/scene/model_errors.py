@@ -48,6 +48,8 @@ def paint_errors(
     typical = sources.stamps[bright[:_RING_STARS]].mean(0).ravel()
     means = np.bincount(rings, typical) / np.bincount(rings)
     least = means[rings].reshape(radius.shape).astype(np.float32)
+    in_box = np.maximum(abs(steps), abs(steps[:, None])) <= sources.slopes.shape[-1] // 2
+    in_box &= coherence is not None
     for part in blocks(len(bright), model.size**2):
         rows = bright[part]
         stamps = sources.stamps[rows].clip(0)
@@ -56,6 +58,8 @@ def paint_errors(
         )
         peaks = (coherence or 1) ** 2 * stamps.max((1, 2), keepdims=True)
         in_core = error.core * np.sqrt(stamps * (peaks - stamps))
-        np.maximum(errors, np.minimum(in_core, MAX_PSF_ERROR * stamps), out=errors)
+        np.maximum(
+            errors, np.where(in_box, in_core, in_core.clip(max=MAX_PSF_ERROR * stamps)), errors
+        )
         errors *= sources.flux[rows, None, None].astype(np.float32)
         variance.add(sources.centres[rows], errors**2)

@@ -20,13 +20,12 @@ _CELL = 32  # pixels a side, in which the variance of single pixels is measured
 #: Sigmas at which residuals are capped, so that stars not yet found count for little; and the mean
 #: square of a Gaussian that is capped there
 _CAP, _CAPPED_MEAN = 2.0, 0.9205
-#: Likewise on the stars, where more is not noise; and that mean's relative variance in one pixel
-_BIN_CAP, _BIN_CAPPED_MEAN, _CAPPED_VARIANCE = 1.5, 0.7785, 3.1
+_CAPPED_VARIANCE = 2.4  # the relative variance of a sigma squared that n such pixels give, times n
 _MEDIAN_SQUARE = 0.455  # of a unit Gaussian
 _MIN_BIN_PIXELS, _MIN_BINS = 12, 5  # for a variance, and for its terms
 _BIN_ACCURACY = 0.05  # of a bin's variance: what the few terms leave out
 _MIN_SIGMAS = 2.0  # of a PSF's error, for it to be believed
-_ERROR_ACCURACY = 0.5  # of the PSF's part in a bin's variance: it follows its law only roughly
+_ERROR_ACCURACY = 0.3  # of the PSF's part in a bin's variance: it follows its law only roughly
 _MIN_PHOTON_SHARE = 0.2  # of the variance at some brightness: less gives no gain worth having
 #: A header's gain stands unless the pixels differ from it by this factor, and by so many sigmas.
 _GAIN_TOLERANCE, _GAIN_SIGMAS = 1.6, 4.0
@@ -60,6 +59,7 @@ class Noise:
     #: "given" by the user, from the "header" (if any), or "measured" from the residuals
     gain_source: str = "header"
     psf_error: PSFError = field(default_factory=PSFError)
+    gain_is_final: bool = False  # a measured one is then not measured again
 
     def part(self, window: Window) -> Noise:
         """A copy for some of the pixels."""
@@ -109,6 +109,7 @@ class Noise:
         refuted &= abs(found - expected) > _GAIN_SIGMAS * error
         if not stated and (terms[:, 1] * found).max() < _MIN_PHOTON_SHARE:
             found = 0.0
+        found = self.inverse_gain if self.gain_is_final else found
         inverse_gain, seen, source = found, found, "measured"
         if self.gain_source == "given" or (stated and not refuted):
             inverse_gain, seen = stated, expected
@@ -173,7 +174,7 @@ class NoiseSample:
             if square > 0:
                 square /= _MEDIAN_SQUARE
                 for _ in range(4):
-                    square = members[0].clip(max=_BIN_CAP**2 * square).mean() / _BIN_CAPPED_MEAN
+                    square = members[0].clip(max=_CAP**2 * square).mean() / _CAPPED_MEAN
                 own = np.arange(HALO_ZONE) == max(one % zones - 1, 0)
                 rows.append(np.r_[1, photons, squared * own] / square)
                 weight.append((_CAPPED_VARIANCE / counts[one] + _BIN_ACCURACY**2) ** -0.5)

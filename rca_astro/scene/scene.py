@@ -23,6 +23,7 @@ from .drawing import Painter
 from .first_estimates import first_noise, first_sky, level_and_scale
 from .flaws import Flaws, PixelFlag
 from .noise import NoiseSample, PSFError, variance
+from .noise_notes import noise_notes
 from .patch import Patch, Settings
 from .planes import Plane, cut, values_at
 from .profiles import LOG_RADIUS, SIDE
@@ -166,11 +167,23 @@ class Scene:
         self.settings = Settings.of(
             fwhm, side_in_pixels(fit_size, self.exposure, "fit_size"), fixed
         )
-        floor = field.meta.get("solver", {}).get("accuracy_floor", 0.0)
+        meta = field.meta
+        floor = meta.get("solver", {}).get("accuracy_floor", 0.0)
         self.noise.psf_error = PSFError(*(max(usual, floor) for usual in PSFError()))
+        self._take_gain(meta.get("stars", {}))
         self.flaws.bits &= ~np.uint8(PixelFlag.SHARP)  # they were judged by the last PSF
         self.found["points"] = self.painter.points(self.found["points"][:, :2])
         self._light = None
+
+    def _take_gain(self, origin: dict[str, Any]) -> None:
+        """Keep to the gain that a PSF's fit has found in these very pixels, if none is stated."""
+        is_open = origin.get("gain") and not self._header_gain and self.noise.gain_source != "given"
+        self.noise.gain_is_final = bool(
+            is_open and origin.get("checksum") == self.exposure.checksum
+        )
+        if self.noise.gain_is_final:
+            self.noise.inverse_gain = 1 / (origin["gain"] * self.scale)
+            self.noise.gain_source = "measured"
 
     def _set_sources(self, points: np.ndarray, flux: np.ndarray, listed: bool = False) -> None:
         self.found, self._light = source_table.point_sources(points, flux, listed), None
@@ -373,26 +386,10 @@ class Scene:
 
     def notes(self) -> list[str]:
         """What the scene has found of the flaws and the noise, in words."""
-        exposure, notes = self.exposure, self.flaws.notes()
-        if exposure.error is None:
-            sample = self.noise.sky_variance[::16, ::16][~exposure.mask[::16, ::16]]
-            sigma = (
-                np.sqrt(np.median(sample if len(sample) else self.noise.sky_variance)) * self.scale
-            )
-            notes.append(f"The sky's noise is measured as {sigma:.4g}.")
-        if self.noise.gain_source == "measured" and self._header_gain:
-            stated = 1 / (self._header_gain * self.scale)
-            found = f"a gain of {self.gain:.3g}" if self.gain else "no photon noise"
-            notes.append(
-                f"The stars' residuals imply {found}, not the file's gain of {stated:.3g}."
-            )
-        elif self.gain and self.noise.gain_source == "measured":
-            notes.append(f"The stars' residuals imply a gain of {self.gain:.3g}.")
-        elif self.gain and exposure.error is not None and self.gain != exposure.gain:
-            notes.append(f"The gain that goes with the noise map is {self.gain:.4g}.")
-        elif not self.gain and self.noise.gain_source != "given":
-            notes.append("No gain is known, and the stars show no photon noise: errors have none.")
-        return notes
+        return [
+            *self.flaws.notes(),
+            *noise_notes(self.noise, self.exposure, self.scale, self._header_gain),
+        ]
 
 
 def _key(tile: Tile) -> tuple[int, ...]:

@@ -88,6 +88,8 @@ def test_the_fit_and_the_catalogue_find_one_gain_and_refute_the_header(scope, rn
     assert gains[0] == pytest.approx(gains[1], rel=0.1)
     # Nothing passes from the fit to the catalogue of another array.
     assert measure(image / 100, field).meta["gain"] == pytest.approx(100 * gains[1], rel=0.05)
+    field = fit_image(image, validate=False)
+    assert measure(image, field).meta["gain"] == pytest.approx(field.meta["stars"]["gain"])
 
 
 def test_the_catalogue_goes_on_from_the_scene_of_the_fit(scope, rng):
