@@ -26,8 +26,6 @@ _TESTED_PIXELS, _TESTED_STARS = 180_000, (80, 300)  # bounds on the cost of the 
 _MIN_FLUX_RATIO = 1.5  # of the fluxes, brightest over faintest
 _MIN_SIZE_CHANGE = 2e-3  # dR^2/R^2 of the brightest star: less is not worth a second fit
 _MAX_SIZE_CHANGE = 0.3  # and more is no longer in proportion to the flux
-#: The same, carried on to saturation: more is no detector's doing, but blends among faint stars.
-_MAX_SATURATED_CHANGE = 1.0
 _MAX_NARROWING = 0.1  # no working detector makes its bright stars narrower by more
 _MIN_CHI2_GAIN = 6.0  # chi-square by which one law of flux must beat another
 _ONSET_SHARES = np.array([0.7, 0.5, 0.35, 0.25, 0.15, 0.1])  # of the brightest flux: those tried
@@ -95,10 +93,9 @@ class BrightnessEffect:
         self._brightest = float(flux[use].max())
         self._strengths = mixing @ trend.shrunk
         sizes *= self._brightest
-        change = abs(sizes @ trend.shrunk)
-        self.modelled = bool(trend.is_real and _MIN_SIZE_CHANGE < change < 1.5 * _MAX_SIZE_CHANGE)
-        if (saturation := _saturation(self._field.stars, self._brightest)) < np.inf:
-            self.modelled &= bool(change * saturation < _MAX_SATURATED_CHANGE * self._brightest)
+        self.modelled = bool(
+            trend.is_real and _MIN_SIZE_CHANGE < abs(sizes @ trend.shrunk) < 1.5 * _MAX_SIZE_CHANGE
+        )
         if self.modelled and trend.slopes[0] < 0:
             # Faint galaxies among the stars make the bright end narrower too, but not in a line
             curved = Trend.of(amounts, np.log(flux / flux.min()), smooth, use)
