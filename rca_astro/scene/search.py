@@ -126,6 +126,9 @@ class Search:
             if not self._prune() + revise_mask(patch) and patch.galaxies.settled.all():
                 break
         patch.settle(FINE, 30)
+        if patch.noise.psf_error.core:  # under such weights, its coherent part has left the fluxes
+            patch.core_coherence = 1.0
+            patch.reweigh()
 
     # The start
 

@@ -24,7 +24,9 @@ _FIRST_PRIOR = 0.03  # of each term: clouds, flat fields and pixel phases are of
 _MIN_SCATTER = 0.002  # of a flux: no star is trusted to be steadier, so none rules the fit
 _OUTLIER_SIGMAS = 3.0  # beyond which a point loses its weight
 _STARS_PER_BIN, _MIN_STARS = 60, 10  # for a median of the scatter that no variable can move
-_MIN_ERROR_FACTOR = 0.5  # repeats that agree better than that share their noise
+#: A bright star's error is mostly the PSF's, much of which repeats. Repeats that agree better than
+#: this share their noise too.
+_MIN_ERROR_FACTOR = 0.3
 
 
 @dataclass(frozen=True)
