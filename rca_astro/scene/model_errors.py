@@ -34,7 +34,8 @@ def paint_errors(
     gives the `coherence` by which the core's errors add up in a flux; a search gives None.
     """
     sources, steps = model.sources, np.arange(model.size) - model.size // 2
-    *by_radius, in_halo = np.sqrt(np.square(error) - error.core**2)
+    squares = np.square(error)
+    *by_radius, in_halo = np.sqrt(squares - squares[0])
     np.square(model.haloes.flat * np.float32(in_halo), out=variance.flat)
     if len(model.galaxies):
         variance.flat += np.square(model.extended.flat * np.float32(PROFILE_ERROR))
@@ -53,13 +54,10 @@ def paint_errors(
     for part in blocks(len(bright), model.size**2):
         rows = bright[part]
         stamps = sources.stamps[rows].clip(0)
-        errors = np.maximum(outer, _BLEED_ERROR * lost[part, None, None]) * np.maximum(
-            stamps, least
-        )
+        share = np.maximum(outer, _BLEED_ERROR * lost[part, None, None])
         peaks = (coherence or 1) ** 2 * stamps.max((1, 2), keepdims=True)
         in_core = error.core * np.sqrt(stamps * (peaks - stamps))
-        np.maximum(
-            errors, np.where(in_box, in_core, in_core.clip(max=MAX_PSF_ERROR * stamps)), errors
-        )
+        in_core = np.where(in_box, in_core, in_core.clip(max=MAX_PSF_ERROR * stamps))
+        errors = np.maximum(share * np.maximum(stamps, least), in_core)
         errors *= sources.flux[rows, None, None].astype(np.float32)
         variance.add(sources.centres[rows], errors**2)
