@@ -115,8 +115,9 @@ class Noise:
             inverse_gain, seen = stated, expected
             source = self.gain_source.replace("measured", "header")
         amounts, errors = _fit_terms(np.delete(terms, 1, 1), weight, 1 - terms[:, 1] * seen)
-        # The usual error, as far as the residuals allow it
-        least, most = amounts[1:] - _MIN_SIGMAS * errors[1:], amounts[1:] + errors[1:]
+        # The usual error, as far as the residuals allow it. A clear one counts nearly in full.
+        doubt, most = _MIN_SIGMAS * errors[1:], amounts[1:] + errors[1:]
+        least = amounts[1:] - doubt**2 / np.maximum(amounts[1:], doubt)
         squares = np.square(PSFError()).clip(least, most).clip(0, MAX_PSF_ERROR**2)
         psf_error = PSFError(*np.maximum.accumulate(np.sqrt(squares)).tolist())
         return replace(self, inverse_gain=inverse_gain, psf_error=psf_error, gain_source=source)

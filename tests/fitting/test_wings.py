@@ -47,7 +47,8 @@ def test_aureole_is_measured_beside_bleed_trails_in_any_unit():
 )
 def test_other_light_is_no_halo(extra, brightest):
     field, bias = fitted(SEEING, extra, flux=(5e3, brightest))
-    assert field.meta["wings"]["beyond"] < 0.006 and abs(bias) < 0.01
+    found = field.meta["wings"]
+    assert found["beyond"] < 2.5 * found["beyond_error"] and abs(bias) < 0.01
 
 
 @pytest.mark.slow

@@ -22,13 +22,15 @@ def flagged(rows, flag):
     return rows["flags"] & int(flag) != 0
 
 
-@pytest.mark.parametrize(("gain", "fault"), [(3.5, "too small"), (0.3, "too large")])
-def test_errors_that_the_residuals_belie_are_warned_of(scope, rng, gain, fault):
+def test_a_wrong_gain_gives_honest_errors_or_a_warning(scope, rng):
     xy = scope.grid(rng, 160, 20)
-    image = rng.poisson(scope.draw(160, xy, np.resize([600, 1e5], len(xy))) + 100)
-    measure(image, scope.field, xy, **PLAIN)  # warnings are errors
-    with pytest.warns(RCAWarning, match=f"errors are probably {fault}"):
-        measure(image, scope.field, xy, **PLAIN | {"gain": gain})
+    flux = np.resize([600, 1e5], len(xy))
+    image = rng.poisson(scope.draw(160, xy, flux) + 100)
+    for gain in (1.0, 3.5):  # the noise that is missing then counts as the PSF's error
+        rows = measure(image, scope.field, xy, **PLAIN | {"gain": gain})  # warnings are errors
+        assert scope.pull(rows[1::2], 1e5) == pytest.approx(1, abs=0.35)
+    with pytest.warns(RCAWarning, match="errors are probably too large"):
+        measure(image, scope.field, xy, **PLAIN | {"gain": 0.3})
 
 
 def test_faint_fluxes_on_a_dark_sky_are_not_low(scope, rng):

@@ -20,7 +20,7 @@ _WIGGLE = 0.15, 0.03  # of single rings about the trend: within the rim (Airy ri
 _ACCURACY = 0.025, 0.06  # to which one star follows the model: within the rim, and beyond
 #: Of the neighbours' wings in a ring. The ring's mean shuns the sectors that hold them, so it does
 #: not measure them.
-_NEIGHBOUR_ACCURACY = 0.4
+_NEIGHBOUR_ACCURACY = 0.3
 # Wings grow as the seeing to the power 5/3 if they are turbulence, and 0 to 1 if they are not.
 _SIZE_POWER = 1.3
 _VARIATION = 1.0, 2.0, 0.06, 0.06, 0.03, 0.03, 0.03  # prior sigma for each of `Core.predictors`

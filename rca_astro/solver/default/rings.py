@@ -6,8 +6,6 @@ astigmatism 2, trefoil 3), so they are far sparser in ring wavelets than in star
 
 from __future__ import annotations
 
-from functools import cache
-
 import numpy as np
 from numpy import fft
 from scipy import special
@@ -71,7 +69,7 @@ class RingBasis:
         averaging = _pixel_filter(self.size, self.factor) if pixel else np.eye(self.size)
         self._pixel = flush_to_zero(averaging).astype(np.float32)
         self._pixel_profiles = self._profiles * (self._pixel_response() if pixel else 1)
-        self.wavelets = cache(self._wavelets)  # for every prior on this basis
+        self._known_wavelets: dict[bool, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         dy, dx = (np.arange(n) - n // 2 for n in stamp_shape)
         self._ring_shares = self._share_among_rings(np.hypot(dx, dy[:, None]).ravel(), dx, dy)
 
@@ -186,6 +184,12 @@ class RingBasis:
         """
         profiles = self._pixel_profiles[:orders]
         return (profiles * (weight.ravel() @ self._ring_shares)) @ profiles.mT
+
+    def wavelets(self, smooth: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`_wavelets`, made once for every prior on this basis."""
+        if smooth not in self._known_wavelets:
+            self._known_wavelets[smooth] = self._wavelets(smooth)
+        return self._known_wavelets[smooth]
 
     def _wavelets(self, smooth: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Atoms (orders, n_radial, n_atoms), and each one's scale index and radius in pixels.

@@ -48,6 +48,9 @@ _STALL_RATIO = 0.5  # a round that moves the model by this much of the last one 
 _CONVERGENCE_RATIO = 0.25
 #: The factor on the priors' step in each stalled round, and after the growth rounds.
 _PRIOR_STEP_DECAY = 0.5
+#: Under priors that move by less than the first, rounds that shrink by no more than the second go
+#: to and fro, as a barely seen component can. They end once they are within `_SETTLED_CHANGE`.
+_FROZEN_STEP, _CYCLING_RATIO = 0.01, 0.95
 _SETTLED_CHANGE = 0.3  # with more, the model's own errors would pass for binaries or turbulence
 _BINARY_ROUNDS = 2  # in the first, the field still holds some of what the companions add
 _MIN_ROUNDS = 3  # one for the mean, one to add components, and one to judge them
@@ -220,6 +223,8 @@ class DefaultSteps:
 
     def change(self) -> float:
         """The last round's change; as little as half of it, where the next will be far smaller."""
+        if self._prior_step < _FROZEN_STEP and self._shrinking > _CYCLING_RATIO:
+            return self._last_change * self.TOL / _SETTLED_CHANGE
         return self._last_change * float(np.clip(self._shrinking / _CONVERGENCE_RATIO, 0.5, 1))
 
     def _chi_square_moved(self) -> float:
