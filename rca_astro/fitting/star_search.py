@@ -43,7 +43,6 @@ _TRIAL_CELLS = 8  # a side: the trial's stars are the brightest of each part of 
 _MAX_PASSES, SEARCH_ROUNDS = 4, 3  # each pass goes on with the search where the last left it
 _CROWDED_SHARE = 0.25  # of a bright star's light in neighbours: the first trial PSF then holds some
 _WINGS_TOLERANCE = 0.005  # of the total flux: if the sky holds less of the wings, it is settled
-_FIRST_WING_STARS = 16  # under a guessed PSF, fainter ones show nothing of the wings
 _SKY_UPTAKE = 1.2  # stamps between the knots of a sky that takes up all of a change in the wings
 _GUESS_BETA, _GUESS_WIDTH = 3.0, 0.9  # a Moffat profile; its FWHM over that from the moments
 
@@ -108,7 +107,7 @@ def _alternate(
 
     # The first search needs the wings too, or its sky would bend to the brightest stars' haloes.
     stars = candidates.xy[usable(candidates.table["flags"])]
-    solution, surroundings = None, Surroundings.of(scene, stars, _FIRST_WING_STARS)
+    solution, surroundings = None, Surroundings.of(scene, stars, is_guess=True)
     for turn in range(_MAX_PASSES):
         trial, solution, neighbours = _trial_psf(candidates, meta)
         used = fit_wings(trial, surroundings)
@@ -122,13 +121,17 @@ def _alternate(
         candidates.drop_failed_additions()
         stars = usable(candidates.table["flags"])
         surroundings = Surroundings.of(scene, candidates.xy[stars])
-        (total, error), earlier = _total(fit_wings(trial, surroundings)), _total(used)[0]
+        wings = fit_wings(trial, surroundings)
+        (total, error), earlier = _total(wings), _total(used)[0]
         tolerance = max(_WINGS_TOLERANCE, error / 2)  # a further pass would gain no more
         # A sky takes up more of the wings that the model lacks, the looser it is.
         taken_up = min(_SKY_UPTAKE * candidates.stamp_size / scene.knot_spacing, 1) ** 2
         is_crowded = neighbours > _CROWDED_SHARE * 4**turn or stars.sum() > 2 * before
         has_grown = turn < _MAX_PASSES - 1 and candidates.grow_stamps()
-        if abs(total - earlier) * taken_up < tolerance and not (is_crowded or has_grown):
+        # Until a pattern is in the scene, the sky and false sources hold some of its light.
+        has_new_pattern = wings.pattern.size and not used.pattern.size
+        is_settled = abs(total - earlier) * taken_up < tolerance
+        if is_settled and not (is_crowded or has_grown or has_new_pattern):
             break
     return solution, surroundings
 

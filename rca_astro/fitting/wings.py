@@ -26,11 +26,12 @@ from ..scene.planes import cut
 from ..scene.profiles import SIDE
 from ..scene.scene import Scene
 from .ring_means import ring_means
-from .spikes import find_spikes
+from .wing_pattern import find_pattern, spike_angles
 
 logger = get_logger(__name__)
 
 _MAX_STARS, _MAX_SATURATED = 64, 24  # the brightest hold nearly all that stars show of the wings
+_GUESS_STARS = 16  # under a guessed PSF, fainter ones show nothing of the wings
 _SAME_SOURCE = 0.5  # in FWHM: a source of the scene this near a chosen star is that star
 _HIDDEN_RADIUS, _AROUND = 1.0, 10.0  # in FWHM: where a star hides companions, and where they show
 _MAX_HIDDEN_SHARE = 0.05  # of its flux: a brighter one is found, or gets the star rejected
@@ -41,29 +42,34 @@ class Surroundings:
     """What a scene shows about its brightest stars, kept so that the image itself can be let go."""
 
     rings: Rings
-    spikes: np.ndarray  # as in `Wings`
+    pattern: np.ndarray  # as in `Wings`
     window: float  # sigma in pixels of a Gaussian that holds the stars' cores
     core_light: float  # what the scene's PSF has in it: the unit of flux in `rings`
     blending: float  # the share of a typical star's flux that companions may hide in its core
 
     @classmethod
-    def of(cls, scene: Scene, stars: np.ndarray, most: int = _MAX_STARS) -> Surroundings | None:
-        """About the `most` brightest of the (n, 2) `stars`, and about saturated sources."""
+    def of(cls, scene: Scene, stars: np.ndarray, is_guess: bool = False) -> Surroundings | None:
+        """About the brightest of the (n, 2) `stars`, and about saturated sources.
+
+        If the scene's PSF `is_guess`, the stars' neighbours are not well enough gone for a pattern.
+        """
         xy, flux = scene.found["points"][:, :2], scene.found["flux"]
         saturated = (cut(scene.flaws.bits, xy, 3) & PixelFlag.SATURATED).any((1, 2)) & (flux > 0)
         distance, rows = KDTree(xy).query(stars)
         rows = np.unique(rows[distance < _SAME_SOURCE * scene.settings.fwhm])
         # The scene lists its sources from the brightest down.
         is_point = scene.found["profiles"][rows, SIDE] == 0
-        rows = rows[~saturated[rows] & (flux[rows] > 0) & is_point][:most]
+        rows = rows[~saturated[rows] & (flux[rows] > 0) & is_point][
+            : _GUESS_STARS if is_guess else _MAX_STARS
+        ]
         if not len(rows):
             return None
         blending = _blending(xy / scene.settings.fwhm, flux, rows)
         rows = np.r_[np.flatnonzero(saturated)[:_MAX_SATURATED], rows]
         core = Core(scene.painter.field)
         rings = ring_means(scene, core, rows, saturated[rows])
-        spikes = find_spikes(scene, rows, core.sigma)
-        return cls(rings, spikes, core.sigma, core.light_in_window(core.sigma), blending)
+        pattern = np.empty((0, 0)) if is_guess else find_pattern(scene, rows, core.sigma)
+        return cls(rings, pattern, core.sigma, core.light_in_window(core.sigma), blending)
 
 
 def _blending(xy: np.ndarray, flux: np.ndarray, rows: np.ndarray) -> float:
@@ -84,8 +90,9 @@ def _fitted(field: PSFField, seen: Surroundings | None) -> tuple[Wings, int]:
     core = Core(field)
     if seen is None:
         return assemble(Falloff(core)), 0
-    falloff = Falloff(core, seen.rings.scaled(core.light_in_window(seen.window) / seen.core_light))
-    return assemble(falloff, seen.spikes, seen.blending), int(falloff.kept.sum())
+    scale = core.light_in_window(seen.window) / seen.core_light
+    falloff = Falloff(core, seen.rings.scaled(scale))
+    return assemble(falloff, scale * seen.pattern, seen.blending), int(falloff.kept.sum())
 
 
 def add_wings(field: PSFField, seen: Surroundings | None = None) -> PSFField:
@@ -98,7 +105,7 @@ def add_wings(field: PSFField, seen: Surroundings | None = None) -> PSFField:
         "n_stars": n_stars,
         "beyond": float(1 - 1 / total),
         "beyond_error": float(error / total**2),
-        "n_spikes": len(wings.spikes),
+        "n_spikes": len(spike_angles(wings)),
         "note": wings.note,
     }
     origin = meta.setdefault("stars", {})

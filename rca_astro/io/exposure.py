@@ -22,13 +22,14 @@ from .fits_file import plane_index, text
 from .images import counts
 from .images.bayer import balance_colours, shows_bayer_pattern
 from .images.borders import mask_borders
+from .images.cores import restore_filled_cores, restore_soft_cores
 from .images.instruments import UNKNOWN, recognise
 from .images.layout import NOISE_ROLES
 from .images.noise import as_sigma, match_to_sky, noise_role
 from .images.quality import read_flags
 from .images.raw import Map, RawImage
 from .images.samples import Samples
-from .images.saturation import restore_filled_cores, saturation_level
+from .images.saturation import saturation_level
 from .images.scaling import unwrap_counts
 from .images.sources import open_image, open_map
 from .images.units import image_unit
@@ -262,9 +263,12 @@ def read_exposure(
     pixels = Samples(data, bad)
     level = _saturation(saturation, unit, header, ceiling, pixels, findings)
     if level is not None:
-        saturated = (data >= level) if saturated is None else saturated | (data >= level)
-    if level != np.inf and (filled := restore_filled_cores(pixels, findings)) is not None:
-        saturated = filled if saturated is None else saturated | filled
+        saturated = _either(saturated, data >= level)
+    if level != np.inf:
+        saturated = _either(saturated, restore_filled_cores(pixels, findings))
+    is_unmarked = saturation is None and (saturated is None or not saturated.any())
+    if is_unmarked and (soft := restore_soft_cores(pixels, findings)):
+        level, saturated = soft[0], soft[1] | (data >= soft[0])
     unusable = bad if saturated is None else bad | saturated
     if bayer or (bayer is None and (text(header, "BAYERPAT") or shows_bayer_pattern(data, bad))):
         _balance(data, sigma, unusable, findings)
@@ -294,6 +298,11 @@ def read_exposure(
         error_is_given=noise is not None and noise.is_one_number,
         keep_flaws=keep_flaws,
     )
+
+
+def _either(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    """The union of two masks, of which None has no pixel."""
+    return first if second is None else second if first is None else first | second
 
 
 def _science_pixels(
@@ -344,8 +353,7 @@ def _apply_flags(
     for one in filter(None, maps):
         flagged, full = read_flags(one, bad_bits, pixels, findings)
         bad |= flagged
-        if full is not None:
-            saturated = full if saturated is None else saturated | full
+        saturated = _either(saturated, full)
         if bad.all():
             raise ValueError(
                 f"{one.label} masks every pixel of {raw.name}: a mask is True or non-zero "

@@ -117,4 +117,6 @@ def native_float(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     is_single = 1e-13 < scale < 1e13 and (np.can_cast(array.dtype, np.float32) or not is_coarse)
     with np.errstate(over="ignore", invalid="ignore"):
         copy: np.ndarray = np.array(array, np.float32 if is_single else float, order="C")
+    if copy.size and -limit < copy.min() and copy.max() < limit:  # NaN passes neither
+        return copy, np.zeros(copy.shape, bool)
     return copy, np.asarray(~((copy > -limit) & (copy < limit)))

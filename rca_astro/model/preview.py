@@ -11,9 +11,14 @@ _LONGEST_SIDE = 320  # at most 100 kB in a model file
 _BLACK, _WHITE = -2.0, 1000.0  # above the sky, in units of the picture's scatter
 
 
+def block_size(shape: tuple[int, ...], longest: int = _LONGEST_SIDE) -> int:
+    """The pixels across a block, for a picture of at most `longest` blocks a side."""
+    return int(min(-(-max(shape) // longest), min(shape)))
+
+
 def block_means(image: np.ndarray, longest: int = _LONGEST_SIDE) -> tuple[np.ndarray, int]:
     """`image` binned to at most `longest` blocks a side, and the pixels across a block."""
-    binning = int(min(-(-max(image.shape) // longest), min(image.shape)))
+    binning = block_size(image.shape, longest)
     ny, nx = (n // binning for n in image.shape)
     # Whole rows first: that reads the image once, in order, and copies nothing.
     rows = image[: ny * binning].reshape(ny, binning, -1).sum(1)

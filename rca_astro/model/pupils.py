@@ -5,14 +5,18 @@ Each is the transmission on a square as wide as the telescope's diameter, indexe
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import numpy as np
 from scipy import ndimage
 
+from ..numerics.arrays import centred_indices
 from ..numerics.pupil import PUPIL_SAMPLES
 
 _SUBSAMPLES = 3  # along each side of a sample, which gives edges and thin struts their grey
 
 WEBB_DIAMETER = 6.603  # metres, across the outermost corners
+_ROMAN_BINNING = 4  # of the mission's files, as GalSim has it by default
 
 
 def _plane(diameter: float) -> np.ndarray:
@@ -78,11 +82,15 @@ def webb(clearp: bool = False) -> np.ndarray:
 
 
 def roman(detector: int, band: str) -> np.ndarray:
-    """The mission's own pupil for a detector and one of GalSim's bands, as GalSim turns it."""
+    """The mission's own pupil for a detector and one of GalSim's bands, from GalSim's files."""
     import galsim.roman
 
-    # GalSim has no public way to a Roman aperture, and its orientation has changed between releases
-    aperture = galsim.roman.getPSF(detector, band, pupil_bin=4, wavelength=1000.0)._aper
-    points = _plane(galsim.roman.diameter) / aperture.pupil_plane_scale
-    indices = np.array([points.imag, points.real]) + aperture.npix // 2
-    return _transmission(ndimage.map_coordinates(aperture.illuminated * 1.0, indices, order=1))
+    mask = "F184" if band in galsim.roman.longwave_bands else "skinny"
+    file = Path(
+        galsim.meta_data.share_dir, "roman", f"RST_WIM_Filter_{mask}_SCA_{detector}.fits.gz"
+    )
+    # The file has the exit pupil, which is mirrored from the detector's point of view.
+    clear = galsim.fits.read(str(file)).bin(_ROMAN_BINNING, _ROMAN_BINNING).array[::-1] > 0
+    points = _plane(2 * np.hypot(*centred_indices(clear.shape))[clear].max())
+    indices = np.array([points.imag, points.real]) + len(clear) // 2
+    return _transmission(ndimage.map_coordinates(clear * 1.0, indices, order=1))

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
+from itertools import chain
 from typing import Protocol, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -17,6 +18,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _BLOCK_SAMPLES = 320_000  # values in a block, which then stay in the cache
+_LONG_BLOCK = 4  # ordinary blocks, which still fit the cache that the cores share
 _MAX_THREADS = 8  # beyond these, the steps that run on one thread take most of the time
 
 _blas_turn = threading.RLock()  # held by the thread that has limited BLAS
@@ -35,6 +37,11 @@ def blocks(count: int, samples_each: int) -> list[slice]:
     parts = -(-count * samples_each // _BLOCK_SAMPLES)
     size = max(-(-count // max(parts + parts % 2 * (parts > 1), 1)), 1)
     return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def long_blocks(count: int, samples_each: int) -> list[slice]:
+    """Larger `blocks`, for work within a thread: threads gain nothing on brief calls to NumPy."""
+    return blocks(count, -(-samples_each // _LONG_BLOCK))
 
 
 def usable_cores() -> int:
@@ -81,13 +88,21 @@ def one_blas_thread() -> Iterator[None]:
 def threads(most: int = _MAX_THREADS) -> Iterator[Mapper]:
     """An ordered `map` on the cores that this process may use, or on at `most` so many."""
     count = capped(min(usable_cores(), _MAX_THREADS, most))
-    with one_blas_thread(), ThreadPoolExecutor(count) as pool:
+    pool = ThreadPoolExecutor(max(count - 1, 1))
 
-        def on_threads(job: Callable[[Item], Result], items: Iterable[Item]) -> Iterable[Result]:
-            listed = list(items)
-            if count == 1 or len(listed) < 2:
-                return map(job, listed)
-            context = copy_context()  # a caller that is quiet has quiet workers
-            return pool.map(lambda item: context.copy().run(job, item), listed)
+    def on_threads(job: Callable[[Item], Result], items: Iterable[Item]) -> Iterable[Result]:
+        listed = list(items)
+        if count == 1 or len(listed) < 2:
+            return map(job, listed)
+        # The workers start from the last item and the caller from the first, so that it never
+        # waits for one to wake. A caller that is quiet has quiet workers.
+        later = [pool.submit(copy_context().run, job, item) for item in listed[:0:-1]][::-1]
+        rest = zip(listed[1:], later, strict=True)
+        results = (job(item) if future.cancel() else future.result() for item, future in rest)
+        return chain(map(job, listed[:1]), results)
 
-        yield on_threads
+    with one_blas_thread():
+        try:
+            yield on_threads
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from operator import imul
+from operator import iand, imul
 
 import numpy as np
 from scipy import special
@@ -15,6 +15,7 @@ from .parallel import blocks
 _MIN_EXPONENT = -100.0  # along one axis: as good as zero; numbers that underflow are slow
 _BUMP_REACH = 6.0  # widths, at which a bump has fallen to 1e-8
 _NO_REACH = 9.0  # widths, at which it is lost in rounding
+_BUMPS_NEAR_A_CELL = 2000  # about so many of a fine lattice reach the points of one cell
 _END_NODES = 9  # that are added at each end of a lattice
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]  # distinct centres, their sharpness, each bump's
@@ -25,6 +26,12 @@ def _axes(centres: np.ndarray, sharpness: np.ndarray) -> list[Axis]:
     pairs = (centres + 1j * sharpness).T
     distinct = (np.unique(one, return_inverse=True) for one in pairs)
     return [(values.real, values.imag, which) for values, which in distinct]
+
+
+def _reaching(low: float, high: float, axis: Axis) -> np.ndarray:
+    """Which bumps reach a span of one axis."""
+    centres, sharpness, which = axis
+    return (abs(centres.clip(low, high) - centres) * sharpness < _NO_REACH)[which]
 
 
 def _products(points: np.ndarray, axes: list[Axis]) -> np.ndarray:
@@ -117,11 +124,14 @@ class WeightMap:
         # Points that lie together feel few of the fine bumps, so they are taken cell by cell.
         cells = (points - self.bounds[0])[:, :2] * self.sharpness[:, :2].max(0) // _NO_REACH
         order = np.lexsort(cells.T)
-        for part in (order[some] for some in blocks(len(points), len(self.centres))):
-            nearest = self.centres.clip(points[part].min(0), points[part].max(0))
-            near = (abs(nearest - self.centres) * self.sharpness < _NO_REACH).all(1)
+        count = min(len(self.centres), _BUMPS_NEAR_A_CELL)
+        for part in (order[some] for some in blocks(len(points), count)):
+            ends = zip(points[part].min(0), points[part].max(0), self._lattice, strict=True)
+            near = np.flatnonzero(reduce(iand, (_reaching(*one) for one in ends)))
             axes = [(centres, widths, which[near]) for centres, widths, which in self._lattice]
-            values[part] = _products(points[part], axes).T @ self.coefficients[near]
+            coefficients = self.coefficients[near]
+            for rows in (part[some] for some in blocks(len(part), len(near))):
+                values[rows] = _products(points[rows], axes).T @ coefficients
         return values + self.step(points)
 
     def step(self, points: np.ndarray) -> np.ndarray | float:

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from .. import limits
 from ..model.field import PSFField
 from ..model.source_list import choose_coordinates
-from ..scene.detection import close_pairs
+from ..numerics.neighbours import close_pairs
 from ..scene.scene import Scene
 
 Coordinates: TypeAlias = "str | Sequence[str] | Mapping[str, str | ArrayLike] | None"

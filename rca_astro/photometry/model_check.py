@@ -15,7 +15,7 @@ from ..io.exposure import Exposure
 from ..io.images.samples import Samples
 from ..messages import quiet
 from ..model.field import PSFField
-from ..scene.detection import close_pairs
+from ..numerics.neighbours import close_pairs
 from ..scene.planes import nearest_pixel, values_at
 from ..scene.scene import Scene
 

@@ -18,10 +18,10 @@ from ..fitting.image import fit_image
 from ..io.exposure import Exposure, read_exposure
 from ..io.inputs import ImageSource
 from ..messages import quiet
+from ..numerics.neighbours import distance_to
 from ..registration.look import Look
 from ..registration.mapping import Mapping
 from ..registration.matching import Anchor
-from ..scene.detection import distance_to
 from ..scene.flaws import PixelFlag
 from ..scene.noise import variance
 from ..scene.planes import cut, nearest_pixel

@@ -9,7 +9,7 @@ import numpy as np
 from ..fitting.star_search import star_shape
 from ..io.exposure import Exposure
 from ..io.observation import epoch, filter_name
-from ..scene.detection import distance_to
+from ..numerics.neighbours import distance_to
 from ..scene.scene import Scene
 from ..stars.candidates import Candidates, Choices
 from ..stars.flags import count_flags, usable

@@ -14,7 +14,7 @@ from ..model.synthesis import psf_images
 from ..model.wings import wings_of
 from ..model.wings.halo import JOIN, ramp
 from ..model.wings.rings import RING_STEP
-from ..numerics.parallel import blocks
+from ..numerics.parallel import long_blocks
 from .planes import Plane, middle, nearest_pixel
 from .stamps import draw
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ..model.spectra import SEDLike
 
 _FAINTEST_HALO = 0.05  # in sigmas of a pixel; fainter light is left to the sky
+MIN_HALO = 0.2  # likewise, at its brightest: a fainter halo, or change of one, is not drawn at all
 _HALO_STEP = 2 * RING_STEP  # between the logarithms of the radii that haloes are drawn out to
 
 
@@ -73,7 +74,7 @@ class Painter:
             weights, components = self.brightness.expand(weights, components, flux * self.unit)
         weights, components = weights.astype(np.float32), components.astype(np.float32)
         images = np.empty((len(points), *self.fine_shape), np.float32) if out is None else out
-        for part in blocks(len(points), components[0].size):
+        for part in long_blocks(len(points), components[0].size):
             images[part] = psf_images(weights[part, None], components, self.factor)[:, 0]
             images[part] += self.inner_haloes(points[part])
             images[part] *= self.wings.taper.astype(np.float32)
@@ -99,7 +100,8 @@ class Painter:
         """How far out, in pixels, the halo of each flux matters; 0 if it nowhere does."""
         reach = self.wings.reach(_FAINTEST_HALO / (abs(flux) + 1e-9))
         steps = np.ceil(np.log(reach / self.wings.rim) / _HALO_STEP - 1e-6)
-        return self.wings.rim * np.exp(steps * _HALO_STEP) * (steps > 0)
+        shows = (steps > 0) & (abs(flux) * self.rim_light > MIN_HALO)
+        return self.wings.rim * np.exp(steps * _HALO_STEP) * shows
 
     def add_haloes(
         self,
@@ -117,7 +119,7 @@ class Painter:
             farthest = np.maximum(abs(centres[rows]), abs(centres[rows] - shape)).max()
             size = 2 * int(min(radius, farthest)) + 1
             within = _disc(size, radius)
-            for part in blocks(len(rows), 2 * size**2):
+            for part in long_blocks(len(rows), 2 * size**2):
                 some = rows[part]
                 light = self.haloes(xy[some], centres[some], size)
                 light *= flux[some, None, None].astype(np.float32)
@@ -135,7 +137,7 @@ class Painter:
     def add_stars(self, plane: Plane, points: np.ndarray, flux: np.ndarray) -> None:
         """Add whole stars to an image."""
         centres = nearest_pixel(points[:, :2])
-        for part in blocks(len(points), self.field.components[0].size):
+        for part in long_blocks(len(points), self.field.components[0].size):
             plane.add(
                 centres[part], self._cores(points[part], flux[part], centres[part], self.size)
             )
@@ -145,9 +147,10 @@ class Painter:
         self, points: np.ndarray, flux: np.ndarray, centres: np.ndarray, size: int
     ) -> np.ndarray:
         """(n, size, size) the light that `add_stars` gives each star about the pixels `centres`."""
-        light, radii = np.empty((len(points), size, size), np.float32), self.halo_radii(flux)
-        for part in blocks(len(points), max(self.field.components[0].size, size**2)):
-            light[part] = self._cores(points[part], flux[part], centres[part], size)
+        light, radii = np.zeros((len(points), size, size), np.float32), self.halo_radii(flux)
+        core = min(size, self.size + 2 * int(abs(points[:, :2] - centres).max(initial=0) + 1))
+        for part in long_blocks(len(points), max(self.field.components[0].size, size**2)):
+            middle(light, core)[part] = self._cores(points[part], flux[part], centres[part], core)
             rows = part.start + np.flatnonzero(radii[part])
             haloes = self.haloes(points[rows, :2], centres[rows], size) * flux[rows, None, None]
             light[rows] += haloes * _disc(size, radii[rows, None, None])
@@ -173,7 +176,7 @@ def render(
     """An image of stars at (n, 2) `xy`, whose `flux` is that within the PSF image.
 
     Haloes are drawn until they are far below `noise`, a pixel's sigma. By default that is a
-    thousandth of the faintest star's flux. `origin` is as for `Scene.use_psf`.
+    ten-thousandth of the faintest star's flux. `origin` is as for `Scene.use_psf`.
     """
     if sed is not None:
         field = field.for_sed(sed)
@@ -183,7 +186,7 @@ def render(
     points = np.column_stack([xy, *(np.broadcast_to(v, len(xy)) for v in given.values())])
     if not flux.any():
         return np.zeros(shape)
-    unit = noise or 1e-3 * float(abs(flux[flux != 0]).min())
-    plane = Plane(np.zeros(shape, np.float32))
+    unit = noise or 1e-4 * float(abs(flux[flux != 0]).min())
+    plane = Plane.zeros(shape)
     Painter(field, unit).at(np.asarray(origin)).add_stars(plane, points, flux / unit)
     return plane.image * np.float64(unit)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..numerics.parallel import blocks
+from ..numerics.parallel import long_blocks
 from ..numerics.sampling import products
 
 _SKY_DAMPING = 1e-5  # of a typical spline's weight: one that reaches no pixel stays as it is
@@ -134,7 +134,7 @@ def variances(normal: sparse.csr_array, prior: np.ndarray, most: int) -> np.ndar
     result = np.empty((count, each))
     for size in np.unique(sizes):
         chosen, rank = np.flatnonzero(sizes == size), np.arange(size)
-        for part in blocks(len(chosen), (size * each) ** 2):
+        for part in long_blocks(len(chosen), (size * each) ** 2):
             rows = chosen[part]
             real = rank < coupled[rows, None]
             members = ranked.take(matrix.indptr[rows, None] + rank, mode="clip").astype(np.intp)

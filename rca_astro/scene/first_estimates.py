@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..io.exposure import Exposure
+from ..io.images.samples import Samples
 from .noise import Noise
 from .planes import Window, cell_quantiles, enlarge
 from .tiles import unmasked_window
@@ -15,6 +16,7 @@ _MAX_SAMPLES = 2_000_000  # a larger image is sampled, since the sky's error is 
 _ONE_SIGMA_BELOW = 0.159  # the share of a Gaussian. Sources hardly move this quantile.
 _MIN_LOCAL_NOISE = 0.1  # of the typical noise: a flat patch must not get all the weight
 _NOISE_FLOOR = 1e-5  # of the brightest pixels: lets an image with no noise through
+_MAX_SPREAD = 1.2  # times the scatter between close pixels, which is of the fainter half
 _MIN_VARIANCE = 1e-3  # of the first estimate, which takes clouds and crowds for noise
 _WARM_SIGMAS, _MIN_WARM_SHARE = 3.0, 0.02  # of a warm pixel; and of all pixels, to count as noise
 _MAP_TOLERANCE = 2.0  # times a noise map's variance: a sky that scatters more is a better start
@@ -35,7 +37,11 @@ def level_and_scale(exposure: Exposure) -> tuple[float, float, float]:
     distance = abs(sample - level)
     if np.mean(distance == 0) > 0.5 and distance.any():  # whole counts, and a sky of under one
         floor = max(floor, min(0.5 * float(distance[distance > 0].min()), 5e3 * floor))
-    return level, max(float(np.percentile(distance, 68)), floor) or float(np.ptp(data)), floor
+    # A crowd or a sloping sky spreads the pixels far more than their noise does.
+    noise = min(
+        float(np.percentile(distance, 68)), _MAX_SPREAD * Samples(data, mask).scatter or np.inf
+    )
+    return level, max(noise, floor) or float(np.ptp(data)), floor
 
 
 def _mesh(image: np.ndarray, mask: np.ndarray, share: float) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..numerics.arrays import centred_indices
-from .detection import close_pairs, distance_to
+from ..numerics.neighbours import close_pairs, distance_to, is_near, tree
 from .patch import Patch
 from .planes import nearest_pixel
 from .profiles import E1, LOG_INDEX, LOG_RADIUS, SIDE, above_edge, by_side, draw_profiles
@@ -38,16 +38,16 @@ def make_galaxies(patch: Patch, chosen: np.ndarray, found: Shapes) -> None:
     patch.add_galaxies(points, flux, profiles)
 
 
-def fit_galaxies(patch: Patch, steps: int, least_snr: float) -> bool:
-    """Gauss-Newton on the galaxies that have not settled. Says whether any moved."""
+def fit_galaxies(patch: Patch, steps: int, least_snr: float) -> None:
+    """Gauss-Newton on the galaxies that have not settled."""
     galaxies = patch.galaxies
-    moved = not galaxies.settled.all()
+    if galaxies.settled.all():
+        return
+    stars = tree(patch.sources.xy)
     for _ in range(steps):
         for rows in by_side(galaxies.profiles, np.flatnonzero(~galaxies.settled)):
-            _step(patch, rows)
-    if moved:
-        _prune(patch, least_snr)
-    return moved
+            _step(patch, rows, stars)
+    _prune(patch, least_snr)
 
 
 def _sides(patch: Patch, flux: np.ndarray, profiles: np.ndarray) -> np.ndarray:
@@ -60,8 +60,8 @@ def _sides(patch: Patch, flux: np.ndarray, profiles: np.ndarray) -> np.ndarray:
     return np.minimum(sides, min(_MAX_SIDE, 2 * max(patch.shape))).astype(int) | 1
 
 
-def _step(patch: Patch, rows: np.ndarray) -> None:
-    """One step for galaxies that have one box.
+def _step(patch: Patch, rows: np.ndarray, stars: KDTree) -> None:
+    """One step for galaxies that have one box. `stars` has the point sources.
 
     Each takes all the light above a plane, so that it wins back what the sky had taken up of it.
     """
@@ -72,7 +72,11 @@ def _step(patch: Patch, rows: np.ndarray) -> None:
     own = draw_profiles(patch.painter, points, profiles, slopes=True)
     own *= flux[:, None, None, None].astype(np.float32)
     plane = np.r_[np.ones((1, side, side)), centred_indices((side, side)) / side].astype("f4")
-    terms = own, np.broadcast_to(plane, (len(rows), *plane.shape)), _stars_on(patch, centres, side)
+    terms = (
+        own,
+        np.broadcast_to(plane, (len(rows), *plane.shape)),
+        _stars_on(patch, stars, centres, side),
+    )
     design = np.concatenate(terms, 1).reshape(len(rows), -1, side**2)
 
     weight = patch.precision(index)
@@ -133,11 +137,11 @@ def _bounded(patch: Patch, rows: np.ndarray, step: np.ndarray) -> np.ndarray:
     return profiles
 
 
-def _stars_on(patch: Patch, centres: np.ndarray, side: int) -> np.ndarray:
+def _stars_on(patch: Patch, places: KDTree, centres: np.ndarray, side: int) -> np.ndarray:
     """(n, _STARS_FITTED, side, side) the nearest unit stars in boxes; zeros if there are none."""
     sources = patch.sources
     stars = np.zeros((len(centres), _STARS_FITTED, side, side), np.float32)
-    nearest = KDTree(sources.xy).query(centres, _STARS_FITTED, distance_upper_bound=side / 2)[1]
+    nearest = places.query(centres, _STARS_FITTED, distance_upper_bound=side / 2)[1]
     box, slot = np.nonzero(nearest < len(sources))
     if len(rows := nearest[box, slot]):
         offsets = sources.xy[rows] - centres[box]
@@ -161,9 +165,7 @@ def _prune(patch: Patch, least_snr: float) -> None:
     points, flux = galaxies.points[shrunk], galaxies.flux[shrunk]
     galaxies.settled[distance_to(xy, xy[gone]) < 2 * radius + fwhm] = False
     patch.remove_galaxies(gone | shrunk)
-    nuclei = (distance_to(sources.xy, galaxies.points[:, :2]) < _NUCLEUS * fwhm) & (
-        sources.listed < 0
-    )
-    galaxies.settled[distance_to(galaxies.points[:, :2], sources.xy[nuclei]) < fwhm] = False
+    nuclei = is_near(sources.xy, galaxies.points[:, :2], _NUCLEUS * fwhm) & (sources.listed < 0)
+    galaxies.settled[is_near(galaxies.points[:, :2], sources.xy[nuclei], fwhm)] = False
     patch.remove(nuclei)
     patch.add(points, flux)

@@ -29,7 +29,11 @@ def hot_pixels(patch: Patch, residual: np.ndarray, weight: np.ndarray) -> np.nda
     found = odd[:0]
     # The wider the stars, the thicker a track can be and still be no star.
     for lag in (1, 2, 3)[: max(int(patch.settings.fwhm / 2), 1)]:
-        found = np.union1d(found, _too_sharp(patch, odd, weight, lag))
+        # Most are the pixels of stars, which have no dark side at all.
+        steps, value = lag * _STEPS @ [1, patch.shape[1]], residual.take(odd)
+        before, after = (residual.take(odd + way * steps[:, None], mode="clip") for way in (1, -1))
+        bare = odd[((before + after) / value < 2 * _DARK_SHARE).any(0)]
+        found = np.union1d(found, _too_sharp(patch, bare, weight, lag))
     return np.r_[found, _edges(patch, found)]
 
 
@@ -79,7 +83,7 @@ def _too_sharp(patch: Patch, at: np.ndarray, weight: np.ndarray, lag: int) -> np
     around = np.where(inside, around @ [1, patch.shape[1]], weight.size)
     sides = patch.residual_at(around).mean(2) @ _SIDES.T
     known = patch.good.flat.take(around).mean(2) @ _SIDES.T > 0.99
-    # Most are the pixels of stars, which have no dark side at all. The sky only lifts the sides.
+    # Only usable pixels make a side dark. The sky only lifts the sides.
     bare = (known & (sides / value < _DARK_SHARE)).any(1)
     at, pixels, value, around, sides, known = (
         one[bare] for one in (at, pixels, value, around, sides, known)

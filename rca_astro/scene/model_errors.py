@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..model.wings.halo import ramp
-from ..numerics.parallel import blocks
+from ..numerics.parallel import long_blocks
 from .noise import MAX_PSF_ERROR, PSFError
 from .planes import Plane
 from .sources import Starlight
@@ -51,7 +51,7 @@ def paint_errors(
     least = means[rings].reshape(radius.shape).astype(np.float32)
     in_box = np.maximum(abs(steps), abs(steps[:, None])) <= sources.slopes.shape[-1] // 2
     in_box &= coherence is not None
-    for part in blocks(len(bright), model.size**2):
+    for part in long_blocks(len(bright), model.size**2):
         rows = bright[part]
         stamps = sources.stamps[rows].clip(0)
         share = np.maximum(outer, _BLEED_ERROR * lost[part, None, None])

@@ -21,6 +21,8 @@ _CELL = 32  # pixels a side, in which the variance of single pixels is measured
 #: square of a Gaussian that is capped there
 _CAP, _CAPPED_MEAN = 2.0, 0.9205
 _CAPPED_VARIANCE = 2.4  # the relative variance of a sigma squared that n such pixels give, times n
+#: Of a pixel's variance. With less, too large an error of the PSF would lower the sky's.
+_MIN_SKY_SHARE = 0.5
 _MEDIAN_SQUARE = 0.455  # of a unit Gaussian
 _MIN_BIN_PIXELS, _MIN_BINS = 12, 5  # for a variance, and for its terms
 _BIN_ACCURACY = 0.05  # of a bin's variance: what the few terms leave out
@@ -80,6 +82,7 @@ class Noise:
         `share` is the sky's part in each pixel's variance, and 0 for a pixel that must not count.
         """
         shares = cells(share, _CELL)
+        shares *= shares > _MIN_SKY_SHARE
         capped = cells(squares, _CELL).clip(max=_CAP**2) / _CAPPED_MEAN
         excess = np.vecdot(shares, capped) - shares.sum(2)
         weight = np.vecdot(shares, shares)

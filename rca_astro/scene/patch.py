@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
+from ..numerics.neighbours import is_near
 from . import equations
 from .drawing import Painter
 from .equations import Boxes, SkyEquations
@@ -84,9 +84,9 @@ class Patch(Starlight):
         self.good = Plane(flaws.bits == 0)
         self.saturated = Plane(flaws.marked(PixelFlag.SATURATED))
         self.starlight = Plane(data - sky_level)  # the data less the sky
-        self.weight = Plane(np.zeros(self.shape, np.float32))
+        self.weight = Plane.zeros(self.shape)
         #: What the PSF's error in its wings adds to that in its core
-        self.wing_variance = Plane(np.zeros(self.shape, np.float32))
+        self.wing_variance = Plane.zeros(self.shape)
         #: Set for the final fit, as for `paint_errors`. Only then do bright stars get wide boxes.
         self.core_coherence: float | None = None
         self.unexplained = np.zeros(self.shape, bool)  # light that is no source's
@@ -190,9 +190,12 @@ class Patch(Starlight):
         return np.asarray(self.saturated.cut(self.sources.centres, 3).any((1, 2)))
 
     def lost_light(self, rows: np.ndarray) -> np.ndarray:
-        """The share of each of some sources' light that falls on saturated pixels."""
-        hidden = self.saturated.cut(self.sources.centres[rows], self.size)
-        return np.sum(self.sources.stamps[rows] * hidden, (1, 2))
+        """The share of each of some sources' light on saturated pixels, if their boxes have any."""
+        centres, lost = self.sources.centres[rows], np.zeros(len(rows), np.float32)
+        near = self.saturated.cut(centres, self.settings.box).any((1, 2))
+        hidden = self.saturated.cut(centres[near], self.size)
+        lost[near] = np.sum(self.sources.stamps[rows[near]] * hidden, (1, 2))
+        return lost
 
     def reweigh(self, *, with_sky: bool = False) -> None:
         """Set the pixels' weights from the model: in the boxes, and `with_sky` everywhere.
@@ -246,9 +249,8 @@ class Patch(Starlight):
             sources = self.sources
             if sources.settled.all():
                 break
-            near = KDTree(sources.xy[~sources.settled])
-            distance = near.query(sources.xy, distance_upper_bound=1.5 * self.settings.fwhm)[0]
-            self._step(np.flatnonzero(np.isfinite(distance)), tolerance, with_sky=False)
+            near = is_near(sources.xy, sources.xy[~sources.settled], 1.5 * self.settings.fwhm)
+            self._step(np.flatnonzero(near), tolerance, with_sky=False)
 
     def prior(self, count: int) -> np.ndarray:
         """(count, 3) slight precisions that keep a star with no signal near its place."""
@@ -268,7 +270,7 @@ class Patch(Starlight):
         # A sky that has not been fitted yet is smoother than its noise would make it.
         least = _NOISE_BEND / (spline.x.spacing * spline.y.spacing) ** 0.5
         stiffness = np.float32((_MAX_BEND * max(np.quantile(abs(bends), 0.75), least)) ** -2)
-        normal = spline.normal(self.weight.image) + stiffness * (spline.bending.T @ spline.bending)
+        normal = spline.normal(self.weight.image) + stiffness * spline.roughness
         return normal, gradient - stiffness * (spline.bending.T @ bends)
 
     def _step(self, rows: np.ndarray, tolerance: float, *, with_sky: bool) -> float:

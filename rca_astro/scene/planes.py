@@ -11,13 +11,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from ..numerics.arrays import central
-from ..numerics.parallel import blocks
+from ..numerics.parallel import long_blocks
 
 Window = tuple[slice, slice]
 
 _SLICED_SIZE = 36  # pixels a side: larger stamps are moved sooner one by one than by an index
 _MIN_CELL_COVER = 1 / 8  # of a cell's pixels: with fewer, it takes its neighbour's statistics
-_TEMPORARIES = 10  # images that a formula makes on its way, which should all stay in the cache
+_TEMPORARIES = 4  # images that a formula makes on its way, which should all stay in the cache
 
 
 def nearest_pixel(xy: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ def pixelwise(
     It is worked out in strips, whose temporary arrays stay in the cache.
     """
     count, *rest = shape = np.shape(images[0])
-    for strip in blocks(max(count, 1), _TEMPORARIES * math.prod(rest)):
+    for strip in long_blocks(max(count, 1), _TEMPORARIES * math.prod(rest)):
         values = function(*(one[strip] if getattr(one, "ndim", 0) else one for one in images))
         out = np.empty(shape, values.dtype) if out is None else out
         out[strip] = values
@@ -86,6 +86,16 @@ def binned(image: np.ndarray, factor: int) -> np.ndarray:
     # Sums of strided slices are ten times quicker than those over short axes.
     rows = sum((image[k:ny:factor, :nx] for k in range(1, factor)), image[:ny:factor, :nx])
     return sum((rows[:, k::factor] for k in range(1, factor)), rows[:, ::factor])
+
+
+def binned_formula(
+    function: Callable[..., np.ndarray], factor: int, *images: np.ndarray
+) -> np.ndarray:
+    """``binned(function(*images), factor)``, in strips: a large image is slow to allocate."""
+    ny, nx = images[0].shape
+    strips = long_blocks(ny // factor, _TEMPORARIES * factor * nx)
+    rows = (slice(strip.start * factor, strip.stop * factor) for strip in strips)
+    return np.vstack([binned(function(*(one[some] for one in images)), factor) for some in rows])
 
 
 def cells(image: np.ndarray, side: int) -> np.ndarray:
@@ -132,6 +142,11 @@ class Plane:
         self.flat = np.empty(image.size + 1, image.dtype)
         self.image: np.ndarray = self.flat[:-1].reshape(image.shape)
         self.image[...], self.flat[-1] = image, outside
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...]) -> Plane:
+        """An empty image in single precision."""
+        return cls(np.broadcast_to(np.float32(0), shape))
 
     def index(self, centres: np.ndarray, size: int) -> np.ndarray:
         """(n, size, size) indices into `flat` of the boxes about the pixels `centres` (x, y)."""

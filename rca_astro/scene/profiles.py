@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
-from ..numerics.parallel import blocks
+from ..numerics.parallel import long_blocks
 from .drawing import Painter
 from .planes import Plane, middle, nearest_pixel
 from .stamps import SLOPES, draw
@@ -67,7 +67,7 @@ def by_side(profiles: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
     """Some `rows`, in groups that have one box and can be worked on at once."""
     for side in np.unique(profiles[rows, SIDE]):
         alike = rows[profiles[rows, SIDE] == side]
-        yield from (alike[part] for part in blocks(len(alike), 8 * int(side) ** 2))
+        yield from (alike[part] for part in long_blocks(len(alike), 8 * int(side) ** 2))
 
 
 def add_profiles(

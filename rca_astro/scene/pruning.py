@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .detection import close_pairs, distance_to, in_crowd
+from ..numerics.neighbours import close_pairs, is_near
+from .detection import in_crowd
 from .patch import Patch
 
 # Signal-to-noise ratios, as shares of the threshold
@@ -31,16 +32,18 @@ def prune(patch: Patch, threshold: float, confused: np.ndarray) -> int:
     # Two faint halves may make one good star: the stronger is judged once it is alone.
     merged |= (snr[strong] < threshold) & ~listed[strong] & (distance < _FAINT_SEPARATION)
     # Outside a crowd, a doubtful companion adds more noise to a flux than it takes bias away.
-    least = np.where(in_crowd(sources.xy[weak], sources.xy, fwhm), KEPT_SNR, _COMPANION_SNR)
+    crowded = snr[weak] < _COMPANION_SNR * threshold
+    crowded[crowded] = in_crowd(sources.xy[weak[crowded]], sources.xy, fwhm)
+    least = np.where(crowded, KEPT_SNR, _COMPANION_SNR)
     merged = (merged | (snr[weak] < least * threshold)) & ~listed[weak]
-    deep = distance_to(sources.xy, confused) < fwhm
+    deep = is_near(sources.xy, confused, fwhm)
     gone = (snr < KEPT_SNR * np.where(deep, CONFUSED_SNR, threshold)) & ~listed
     gone[strong[merged]] = False
     gone[weak[merged]] = True
     same_sign = sources.flux[weak] * sources.flux[strong] > 0
     heirs = merged & same_sign & ~gone[strong] & ~listed[strong]
     _merge(patch, weak[heirs], strong[heirs])
-    sources.settled[distance_to(sources.xy, sources.xy[gone]) < 2 * fwhm] = False
+    sources.settled[is_near(sources.xy, sources.xy[gone], 2 * fwhm)] = False
     patch.remove(gone)
     return int(gone.sum())
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from ..numerics.neighbours import tree
 from ..numerics.sampling import products
 from .noise import HALO_ZONE, ZONE_RADII, NoiseSample, variance
 from .patch import Patch
@@ -70,8 +70,10 @@ def noise_sample(patch: Patch) -> NoiseSample:
     stride = np.bincount(octave) // _PIXELS_AN_OCTAVE + 1
     index = index[np.arange(len(index)) % stride[octave] == 0]
 
-    distance, nearest = KDTree(sources.xy).query(np.c_[np.divmod(index, patch.shape[1])[::-1]])
+    distance, nearest = tree(sources.xy).query(np.c_[np.divmod(index, patch.shape[1])[::-1]])
     zone = np.searchsorted(ZONE_RADII, distance / patch.settings.fwhm)
+    # A saturated star has no core: all its pixels lie where the PSF is far less sure than they are.
+    zone[patch.is_saturated()[nearest]] = len(ZONE_RADII)
     zone[patch.haloes.flat.take(index) > light.take(index) / 2] = HALO_ZONE
     leverage, unsettled = (one.take(index) for one in _taken_up(patch))
     use = (leverage < _MAX_LEVERAGE) & _is_point(patch)[nearest]
@@ -113,7 +115,7 @@ def _taken_up(patch: Patch) -> tuple[np.ndarray, np.ndarray]:
     The second is what a fit that had fully settled under the present weights would also have taken.
     """
     sources = patch.sources
-    leverage, light = (Plane(np.zeros(patch.shape, np.float32)) for _ in range(2))
+    leverage, light = (Plane.zeros(patch.shape) for _ in range(2))
     for one in patch.boxes(np.arange(len(sources))):
         count, centres = len(one.rows), sources.centres[one.rows]
         directions = one.directions.reshape(count, 3, -1)

@@ -25,7 +25,7 @@ from .flaws import Flaws, PixelFlag
 from .noise import NoiseSample, PSFError, variance
 from .noise_notes import noise_notes
 from .patch import Patch, Settings
-from .planes import Plane, cut, values_at
+from .planes import Plane, cut, pixelwise, values_at
 from .profiles import LOG_RADIUS, SIDE
 from .residuals import noise_sample
 from .search import MAX_ROUNDS, Search
@@ -105,7 +105,8 @@ class Scene:
         self.shape = exposure.data.shape
         # The maps are (image - level) / scale, so that single precision serves for any flux unit.
         self.level, self.scale, floor = level_and_scale(exposure)
-        self.data = ((exposure.data - self.level) / self.scale).astype(np.float32, copy=False)
+        self.data = np.empty(self.shape, np.float32)
+        pixelwise(lambda values: (values - self.level) / self.scale, exposure.data, out=self.data)
         self.sky_level = first_sky(self.data, exposure.mask)
         self.flaws = Flaws.of(exposure)
         if self.flaws.subtract_patterns(self.data, self.sky_level):
@@ -323,7 +324,7 @@ class Scene:
         return self._light
 
     def _draw(self, rows: np.ndarray | slice) -> np.ndarray:
-        plane = Plane(np.zeros(self.shape, np.float32))
+        plane = Plane.zeros(self.shape)
         if self.found["flux"][rows].any():
             source_table.add_light(plane, self.painter, self.found, rows)
         return plane.image

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from ..conventions import FWHM_PER_SIGMA
-from .detection import MatchedFilter, close_pairs, distance_to, in_crowd, saturated_stars
+from ..numerics.neighbours import close_pairs, distance_to, is_near
+from .detection import MatchedFilter, in_crowd, saturated_stars
 from .flaws import PixelFlag
 from .galaxies import fit_galaxies, make_galaxies
 from .hot_pixels import hot_pixels, revise_mask
@@ -34,7 +34,7 @@ _MAX_SOURCES_A_PIXEL = 0.05  # more would take up much of the noise itself
 
 # Distances, in FWHM
 _GUESS_KNOT_SPACING = 7.0  # a looser sky would take up the rings and wings that a guessed PSF lacks
-_CONFUSED_RADIUS = 25.0  # within which peaks and troughs are counted
+_CONFUSED_CELL, _CONFUSED_CELLS = 2.6, 17  # peaks and troughs are counted in so many cells a side
 
 _MIN_PSF_ERROR = 0.02  # of a star's light: smaller residuals are never taken for companions
 #: The PSF's errors are alike in neighbouring pixels, and so add up in the matched filter: by this
@@ -136,8 +136,8 @@ class Search:
         """Saturated stars come first. Listed ones wait, or they would take unlisted ones' light."""
         patch, reach = self.patch, 1.5 * self.patch.settings.reach
         xy = saturated_stars(patch.saturated.image)
-        patch.sources.settled[:] = distance_to(patch.sources.xy, xy) > reach
-        xy = xy[distance_to(xy, patch.sources.xy) > reach]
+        patch.sources.settled[:] = ~is_near(patch.sources.xy, xy, reach)
+        xy = xy[~is_near(xy, patch.sources.xy, reach)]
         patch.add(xy, self._first_flux(xy))
         if not patch.sources.settled.all():
             patch.reweigh()
@@ -154,17 +154,22 @@ class Search:
         score, error = self._score()
         excess = excess_of(score, patch.good.image, self.fwhm)
         root = enlarge(np.sqrt(excess), patch.shape)
-        score, error = score / root, error * root
-        positive, negative = (len(self.filter.peaks(one, _SURE_SNR)) for one in (score, -score))
-        self._signed = self._may_be_signed and negative > _MIN_NEGATIVE_SHARE * positive
+        score /= root
+        error *= root
+        if self._may_be_signed:
+            positive, negative = (len(self.filter.peaks(one, _SURE_SNR)) for one in (score, -score))
+            self._signed = negative > _MIN_NEGATIVE_SHARE * positive
         if excess.max() > _STRUCTURED_EXCESS:
             # On a halo or a cloud that the first sky misses, stars stand out from the local level.
             # Were they left, a loose sky would take them up.
             local = MatchedFilter(self.filter.star - self.filter.star.mean())
             sharp, its_error = local(patch.residual(), patch.precision())
             root = enlarge(excess_of(sharp, patch.good.image, self.fwhm, 0.01) ** 0.5, patch.shape)
-            better = sharp / root > np.maximum(score, _SURE_SNR)
-            score[better], error[better] = (sharp / root)[better], (its_error * root)[better]
+            sharp /= root
+            better = np.flatnonzero(sharp > _SURE_SNR)
+            better = better[sharp.take(better) > score.take(better)]
+            score.put(better, sharp.take(better))
+            error.put(better, its_error.take(better) * root.take(better))
         patch.use_sky(Sky(patch.sky.spline, excess=excess))
         patch.add(*self._detect(score, error, shapes(patch)))
         if (waiting := np.flatnonzero(patch.sources.flux == 0)).size:
@@ -207,10 +212,10 @@ class Search:
         least = np.maximum(_ELONGATION_SIGMAS * found.size_error, 2 * _MIN_GALAXY_WIDTH)
         wide = self._galaxies_and_pairs(found)[0] & (found.size > least)
         wide &= (sources.listed < 0) & (sources.flux > 0) & ~patch.is_saturated()
-        wide &= distance_to(sources.xy, self._widened) > 1
+        wide[wide] = ~is_near(sources.xy[wide], self._widened, 1)
         # A star on a galaxy looks wide until that galaxy is fitted, so the widest goes first.
         rows, reach = np.flatnonzero(wide), _HOST_REACH * self.fwhm
-        waiting = wide & (distance_to(sources.xy, galaxies.points[~galaxies.settled, :2]) < reach)
+        waiting = wide & is_near(sources.xy, galaxies.points[~galaxies.settled, :2], reach)
         waiting[rows[close_pairs(sources.xy[rows], found.size[rows], reach)[0]]] = True
         self._widened = np.r_[self._widened, sources.xy[wide & ~waiting]]
         make_galaxies(patch, wide & ~waiting, found)
@@ -242,7 +247,8 @@ class Search:
         patch.flaws.bits.ravel()[hot] |= np.uint8(PixelFlag.SHARP)
         patch.good.flat[hot], weight.ravel()[hot] = False, 0
         score, error = self.filter(residual, weight)
-        return score / np.float32(patch.sky.response**0.5), error
+        score /= np.float32(patch.sky.response**0.5)
+        return score, error
 
     def _mark_unexplained(self, score: np.ndarray) -> None:
         """The sky must leave alone what stands out in the matched filter."""
@@ -264,7 +270,7 @@ class Search:
             (sources.xy[galaxies], 2.0),
             (patch.galaxies.points[:, :2], 1.0),
         ):
-            xy = xy[distance_to(xy, others) > radius * fwhm]
+            xy = xy[~is_near(xy, others, radius * fwhm)]
         flux = values_at(score, xy) * values_at(error, xy)
         self._tried = np.r_[self._tried, xy, sources.xy[pairs]]
         # A galaxy is fitted again once a star on it is known.
@@ -283,9 +289,10 @@ class Search:
         self._confused = np.r_[self._confused, xy[confused]]
         # In a crowd, the fit of its neighbours has taken up some of a source's signal.
         known = self.patch.sources.xy
-        hidden = distance_to(xy, known) < 1.5 * self.fwhm
+        hidden = (height > _CROWD_EVIDENCE * least) & (height <= least) & ~confused
+        hidden[hidden] = is_near(xy[hidden], known, 1.5 * self.fwhm)
         hidden[hidden] = in_crowd(xy[hidden], known, self.fwhm)
-        xy = xy[confused | (height > least * np.where(hidden, _CROWD_EVIDENCE, 1))]
+        xy = xy[confused | hidden | (height > least)]
         if self._signed:
             xy = np.r_[xy, self.filter.peaks(-score, least)]
         # A saturated core's rim is where the PSF fits worst, and its misfit there is no star.
@@ -299,30 +306,42 @@ class Search:
 
         Noise has as many of each. So these are stars, which pass for noise until they are fitted.
         """
-        radius = _CONFUSED_RADIUS * self.fwhm
-        peaks, troughs = (
-            KDTree(one).query_ball_point(xy, radius, return_length=True)
-            for one in (xy, self.filter.peaks(-score, CONFUSED_SNR))
+        patch, shape = self.patch, np.array(self.patch.shape)
+        counts = np.maximum(np.rint(shape / (_CONFUSED_CELL * self.fwhm)), 1).astype(int)
+
+        def cell(places: np.ndarray) -> np.ndarray:
+            index = ((places[:, ::-1] + 0.5) * counts / shape).astype(int)
+            return np.ravel_multi_index(tuple(index.T), tuple(counts), "clip")
+
+        def number(places: np.ndarray) -> np.ndarray:
+            return np.bincount(cell(places), minlength=counts.prod()).reshape(counts)
+
+        def around(values: np.ndarray) -> np.ndarray:
+            return ndimage.uniform_filter(values, _CONFUSED_CELLS, mode="constant").take(cell(xy))
+
+        middles = (
+            ((np.arange(n) + 0.5) * side / n).astype(int)
+            for n, side in zip(counts, shape, strict=True)
         )
-        step = max(round(self.fwhm), 1)
-        good = self.patch.good.image[::step, ::step].astype(np.float32)
-        cover = ndimage.uniform_filter(good, round(np.pi**0.5 * radius / step), mode="constant")
-        area = np.pi * _CONFUSED_RADIUS**2 * values_at(cover, xy / step)
-        known = KDTree(self.patch.sources.xy).query_ball_point(xy, radius, return_length=True)
-        has_room = known < _MAX_SOURCES_A_PIXEL * area * self.fwhm**2
-        return has_room & (peaks - 2 * troughs > _CONFUSED_DENSITY * area)
+        pixels = patch.good.image[np.ix_(*middles)] * (shape / counts).prod()
+        excess = number(xy) - 2 * number(self.filter.peaks(-score, CONFUSED_SNR))
+        has_room = around(_MAX_SOURCES_A_PIXEL * pixels - number(patch.sources.xy)) > 0
+        return has_room & (around(excess - _CONFUSED_DENSITY * pixels / self.fwhm**2) > 0)
 
     def _galaxies_and_pairs(self, found: Shapes) -> tuple[np.ndarray, np.ndarray]:
         """The sources that are wide in both directions, and those that are in only one."""
         sources = self.patch.sources
-        crowded = in_crowd(sources.xy, sources.xy, self.fwhm)
         galaxies = found.narrowest > np.maximum(3 * found.error, _MIN_GALAXY_WIDTH)
+        # Only those that may be either are asked whether they lie in a crowd.
+        sigmas = abs(found.stretch) / found.stretch_error
+        crowded = galaxies | (sigmas > _ELONGATION_SIGMAS * _CROWD_EVIDENCE)
+        crowded[crowded] = in_crowd(sources.xy[crowded], sources.xy, self.fwhm)
         galaxies &= (found.narrowest > _MIN_GALAXY_ROUNDNESS * abs(found.stretch)) & ~crowded
         least = _ELONGATION_SIGMAS * np.where(crowded, _CROWD_EVIDENCE, 1)
-        pairs = (abs(found.stretch) > least * found.stretch_error) & ~galaxies
+        pairs = (sigmas > least) & ~galaxies
         pairs &= (found.narrowest > -3 * found.error) & (found.size > 0)
         pairs &= (sources.listed < 0) & (sources.flux > 0) & ~self.patch.is_saturated()
-        pairs &= distance_to(sources.xy, self._tried) > MIN_SEPARATION * self.fwhm
+        pairs[pairs] = ~is_near(sources.xy[pairs], self._tried, MIN_SEPARATION * self.fwhm)
         # Of two close sources that both look elongated, the brighter one goes first.
         rows = np.flatnonzero(pairs)
         pairs[rows[close_pairs(sources.xy[rows], sources.flux[rows], 1.5 * self.fwhm)[0]]] = False

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..conventions import FWHM_PER_SIGMA
-from ..numerics.parallel import blocks
+from ..numerics.parallel import long_blocks
 from .patch import Patch
 from .stamps import SLOPES, draw
 
@@ -43,7 +43,7 @@ def shapes(patch: Patch) -> Shapes:
     sources, settings = patch.sources, patch.settings
     side = settings.box
     moments, errors = np.empty((2, len(sources), 3))
-    for part in blocks(len(sources), 6 * side**2):
+    for part in long_blocks(len(sources), 6 * side**2):
         centres = sources.centres[part]
         offsets, index = sources.xy[part] - centres, patch.light.index(centres, side)
         terms = draw(sources.psfs[part], patch.painter.factor, offsets, (side, side), _ORDERS)

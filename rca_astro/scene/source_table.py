@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from .detection import close_pairs
+from ..numerics.neighbours import close_pairs, tree
 from .drawing import Painter
 from .patch import Patch
 from .planes import Plane, nearest_pixel
@@ -86,8 +85,8 @@ def light_at(
     painter: Painter, found: Columns, xy: np.ndarray, radius: float, size: int
 ) -> np.ndarray:
     """(n, size, size) the light of the sources that lie within `radius` of each place."""
-    light, tree = np.zeros((len(xy), size, size), np.float32), KDTree(found["points"][:, :2])
-    pairs = KDTree(xy).sparse_distance_matrix(tree, radius, output_type="ndarray")
+    light, sources = np.zeros((len(xy), size, size), np.float32), tree(found["points"][:, :2])
+    pairs = tree(xy).sparse_distance_matrix(sources, radius, output_type="ndarray")
     points, flux, profiles = (found[name][pairs["j"]] for name in ("points", "flux", "profiles"))
     centres, wide = nearest_pixel(xy[pairs["i"]]), profiles[:, SIDE] > 0
     own = painter.stamps(points, flux, centres, size)

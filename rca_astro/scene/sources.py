@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..numerics.parallel import blocks
-from .drawing import Painter
+from ..numerics.parallel import long_blocks
+from .drawing import MIN_HALO, Painter
 from .planes import Plane, nearest_pixel
 from .profiles import add_profiles
 from .stamps import SLOPES, draw
 
 _MAX_BOX_OFFSET = 0.8  # pixels. A box follows its star late, so that it never goes to and fro.
-_MIN_HALO_CHANGE = 0.2  # in sigmas of a pixel, at the halo's brightest: less is not drawn again
 _MAX_PSF_OFFSET = 1.0  # pixels, over which the PSF does not change
 _SPARE_CAPACITY = 3  # times the sources: unwritten memory costs nothing, and a copy costs much
 
@@ -27,14 +26,15 @@ class _Rows:
         return len(self.flux)
 
     def extend(self, count: int, **values: np.ndarray | int) -> None:
-        """Append so many sources, with zeros for any array that `values` does not name."""
+        """Append so many sources. Arrays that `values` does not name get zeros, but for images."""
         first = len(self)
         for name, old in vars(self).items():
             room = old if old.base is None else old.base
             if len(room) < first + count:
                 room = np.empty((_SPARE_CAPACITY * (first + count), *old.shape[1:]), old.dtype)
                 room[:first] = old
-            room[first : first + count] = values.get(name, 0)
+            if old.ndim < 3:
+                room[first : first + count] = values.get(name, 0)
             setattr(self, name, room[: first + count])
 
     def drop(self, gone: np.ndarray) -> None:
@@ -91,9 +91,9 @@ class Starlight:
     def __init__(self, shape: tuple[int, ...], painter: Painter, box: int, wide_box: int) -> None:
         self.shape, self.painter, self._box = shape, painter, box
         self.size = max(painter.size, wide_box)  # of a stamp
-        self.light = Plane(np.zeros(shape, np.float32))
-        self.haloes = Plane(np.zeros(shape, np.float32))  # their part of that light
-        self.extended = Plane(np.zeros(shape, np.float32))  # likewise, the galaxies'
+        self.light = Plane.zeros(shape)
+        self.haloes = Plane.zeros(shape)  # their part of that light
+        self.extended = Plane.zeros(shape)  # likewise, the galaxies'
         points, none = np.empty((0, 2 + len(painter.field.coordinates))), np.empty(0)
         profiles, errors, steps = (np.empty((0, n)) for n in (5, 3, 7))
         self.galaxies = Galaxies(
@@ -132,7 +132,7 @@ class Starlight:
         )  # fmt: skip
         self.painter.psfs(sources.points[first:], flux, out=sources.psfs[first:])
         rows = np.arange(first, len(sources))
-        self._draw(rows, np.zeros(len(rows)))
+        self._draw(rows)
         sources.halo[rows, :2] = xy
         self._paint_haloes(rows)
 
@@ -192,21 +192,22 @@ class Starlight:
         sources.drawn_for[rows] = np.c_[sources.xy[rows], flux]
         self._draw(rows, flux)
 
-    def _draw(self, rows: np.ndarray, painted: np.ndarray) -> None:
-        """Draw some sources anew, in place of their old stamps, which have the flux `painted`."""
+    def _draw(self, rows: np.ndarray, painted: np.ndarray | None = None) -> None:
+        """Draw some sources, in place of any old stamps, which have the flux `painted`."""
         sources, factor = self.sources, self.painter.factor
-        for part in blocks(len(rows), self.painter.field.components[0].size):
+        for part in long_blocks(len(rows), self.painter.field.components[0].size):
             some = rows[part]
             psfs, offsets = sources.psfs[some], sources.xy[some] - sources.centres[some]
-            stamps, old = draw(psfs, factor, offsets, (self.size,) * 2)[:, 0], sources.stamps[some]
+            stamps = draw(psfs, factor, offsets, (self.size,) * 2)[:, 0]
+            light = stamps * sources.flux[some, None, None].astype(np.float32)
+            if painted is not None:
+                light -= sources.stamps[some] * painted[part, None, None].astype(np.float32)
+            self.light.add(sources.centres[some], light)
             sources.stamps[some] = stamps
             sources.slopes[some] = draw(psfs, factor, offsets, sources.slopes.shape[2:], SLOPES)
-            stamps *= sources.flux[some, None, None].astype(np.float32)
-            old *= painted[part, None, None].astype(np.float32)
-            self.light.add(sources.centres[some], np.subtract(stamps, old, out=stamps))
 
     def _paint(self, rows: np.ndarray, flux: np.ndarray) -> None:
-        for part in blocks(len(rows), self.size**2):
+        for part in long_blocks(len(rows), self.size**2):
             stamps = self.sources.stamps[rows[part]]
             stamps *= flux[part, None, None].astype(np.float32)
             self.light.add(self.sources.centres[rows[part]], stamps)
@@ -220,9 +221,9 @@ class Starlight:
             3 * np.hypot(*(xy - old[:, :2]).T) / painter.wings.rim, 1
         )
         by_flux = flux - old[:, 2]
-        moved, scaled = (
-            abs(one) * painter.rim_light > _MIN_HALO_CHANGE for one in (by_moving, by_flux)
-        )
+        moved, scaled = (abs(one) * painter.rim_light > MIN_HALO for one in (by_moving, by_flux))
+        if not (moved | scaled).any():
+            return
         new = np.c_[np.where(moved[:, None], xy, old[:, :2]), np.where(scaled, flux, old[:, 2])]
         painter.add_haloes(
             [self.light, self.haloes],

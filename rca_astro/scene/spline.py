@@ -64,6 +64,14 @@ class Axis:
 _axis = lru_cache(32)(Axis)  # tiles are alike
 
 
+@lru_cache(8)
+def _bending(shape: tuple[int, int]) -> tuple[sparse.csr_array, sparse.csr_array]:
+    down, along = (sparse.csr_array(np.diff(np.eye(n), 2, 0)) for n in shape)
+    ny, nx = map(sparse.eye_array, shape)
+    bending = sparse.vstack([sparse.kron(ny, along), sparse.kron(down, nx)], "csr", np.float32)
+    return bending, (bending.T @ bending).tocsr()
+
+
 class Spline:
     """Smooth images of a `shape`, with knots about `spacing` pixels apart."""
 
@@ -98,12 +106,15 @@ class Spline:
         parts = values.transpose(0, 2, 1, 3).ravel(), columns.ravel(), 49 * np.arange(self.size + 1)
         return sparse.csr_array(parts, (self.size, self.size))
 
-    @cached_property
+    @property
     def bending(self) -> sparse.csr_array:
         """(n, size) the second differences of the coefficients, along x and along y."""
-        down, along = (sparse.csr_array(np.diff(np.eye(n), 2, 0)) for n in self.shape)
-        ny, nx = map(sparse.eye_array, self.shape)
-        return sparse.vstack([sparse.kron(ny, along), sparse.kron(down, nx)], "csr", np.float32)
+        return _bending(self.shape)[0]
+
+    @property
+    def roughness(self) -> sparse.csr_array:
+        """(size, size) the matrix that gives the sum of their squares."""
+        return _bending(self.shape)[1]
 
     def products(self, centres: np.ndarray, boxes: np.ndarray) -> sparse.csr_array:
         """(n * k, size) products of the splines with (n, k, side, side) boxes about `centres`."""

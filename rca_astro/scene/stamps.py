@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from ..numerics.arrays import flush_to_zero
-from ..numerics.parallel import blocks
+from ..numerics.parallel import long_blocks
 from ..numerics.sampling import LANCZOS_ORDER, lanczos, windows
 
 SLOPES = ((1, 0), (0, 1))  # the orders of the derivatives in x and in y
@@ -73,7 +73,7 @@ def draw(
     psfs = psfs[:, *(slice(max(n // 2 - reach, 0), n // 2 + reach + 1) for n in psfs.shape[1:])]
     ny, nx = psfs.shape[1:]
     (high, wide), (along, down) = shape, np.max(orders, 0) + 1
-    for part in blocks(len(psfs), max(ny, down * high) * max(nx, along * wide)):
+    for part in long_blocks(len(psfs), max(ny, down * high) * max(nx, along * wide)):
         x, y = offsets[part].T
         # All orders in one product: for a small stamp, the call costs more than its sums.
         rows = sampling(y, high, ny, factor, int(down)) @ psfs[part]

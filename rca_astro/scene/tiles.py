@@ -9,7 +9,7 @@ import numpy as np
 
 from .planes import Window
 
-_MAX_SIDE = 1100  # pixels, without the margins
+_MAX_SIDE = 1400  # pixels, without the margins
 
 
 @dataclass(frozen=True)

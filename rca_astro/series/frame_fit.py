@@ -10,11 +10,11 @@ from ..fitting.star_search import SEARCH_ROUNDS, TRIAL, guess_psf, trial_rows
 from ..fitting.wings import Surroundings, add_wings, fit_wings
 from ..io.exposure import Exposure
 from ..model.field import PSFField
+from ..numerics.neighbours import distance_to
 from ..photometry.flags import SourceFlag
 from ..photometry.quality import describe
 from ..registration.look import Look
 from ..registration.mapping import Mapping
-from ..scene.detection import distance_to
 from ..scene.scene import Scene
 from ..stars.container import Stars
 from ..stars.frame_record import frame_record

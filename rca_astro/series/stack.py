@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from ..numerics.neighbours import distance_to
 from ..registration.mapping import Mapping
-from ..scene.detection import MatchedFilter, distance_to
+from ..scene.detection import MatchedFilter
 from ..scene.noise import variance
 from ..scene.planes import enlarge, values_at
 from ..scene.scene import DETECTION_SNR, Scene

@@ -10,9 +10,9 @@ from astropy.table import Table
 from scipy.spatial import KDTree
 
 from ..model.field import PSFField
+from ..numerics.neighbours import close_pairs, distance_to
 from ..photometry.flags import SourceFlag
 from ..registration.mapping import Mapping
-from ..scene.detection import close_pairs, distance_to
 from ..scene.scene import DETECTION_SNR
 
 _SAME_STAR = 0.75  # in FWHM: a frame's source this near a listed star is that star

@@ -12,6 +12,9 @@ from scipy import special
 
 _MIN_STARS = 30  # fewer cannot show a population
 _MIN_DETECTION_SIGMAS = 3.0  # of the tie between the stars' sizes and their ellipticities
+#: Of the PSF's variance. Stars that differ by more have each a blur of their own, as when an
+#: undersampled frame is resampled, and that widens them along one axis as a companion does.
+_MAX_SIZE_SCATTER = 0.05
 _CLIP_SIGMAS = 4.0  # in that test, so that no single star decides it
 #: The excesses of the population's classes, in the scatter of a well-measured star.
 _EXCESSES = np.r_[0, 0.41, 1.5 * 1.45 ** np.arange(9)]
@@ -33,11 +36,17 @@ def _scatter(values: np.ndarray, variances: np.ndarray) -> np.ndarray:
     return trials[np.minimum(np.sum(typical > _MEDIAN_SQUARE, 0), len(trials) - 1)]
 
 
-def show_binaries(moments: np.ndarray, variances: np.ndarray) -> bool:
-    """Whether the larger stars are also the more elongated, given (n, 3) residual `moments`."""
+def show_binaries(moments: np.ndarray, variances: np.ndarray, sigma: float) -> bool:
+    """Whether the larger stars are also the more elongated, given (n, 3) residual `moments`.
+
+    `sigma` is the PSF's Gaussian width in pixels.
+    """
     if len(moments) < _MIN_STARS:
         return False
-    variances = variances + _scatter(moments, variances)
+    scatter = _scatter(moments, variances)
+    if scatter[0] > (_MAX_SIZE_SCATTER * sigma**2) ** 2:
+        return False
+    variances = variances + scatter
     sigmas = (moments / np.sqrt(variances)).clip(-_CLIP_SIGMAS, _CLIP_SIGMAS)
     weights = np.minimum(np.quantile(variances[:, 0], 0.25) / variances[:, 0], 1)
     size, elongation = (

@@ -12,7 +12,7 @@ from astropy.table import Table, vstack
 from .. import limits
 from ..exceptions import NoStarsError, RCAWarning
 from ..model.wings.halo import JOIN
-from ..scene.detection import distance_to
+from ..numerics.neighbours import distance_to
 from ..scene.profiles import SIDE
 from ..scene.scene import DETECTION_SNR, Scene, Stamps
 from . import detections, haloes, moments, selection

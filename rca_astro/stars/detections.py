@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from ..conventions import FWHM_PER_SIGMA
+from ..numerics.parallel import blocks, threads
 from ..scene.detection import MatchedFilter
 from . import moments
 from .moments import positions_of
@@ -24,6 +25,7 @@ _WELL_SAMPLED = 1.2  # filter sigma in pixels: an image binned down to it loses 
 _COARSE_FILTER = 0.7  # sigma in pixels, which finds sources of 0.8 to 3 pixels FWHM about as well
 _LEVEL_BOX = 6  # filter sigmas: the local level is the mean over a source's whole core
 _MAX_SCATTER = 4.0  # times white noise: more is not noise, but bright stars that fill the frame
+_STRIP_WIDTH = 2000  # pixels: a wider image is filtered in strips as high as one of this width
 _NOISE_SAMPLE = 100_000  # pixels, which give the noise to under a percent
 # Binning, and the brightest sources measured at it. Cosmic rays can swamp the finest scale.
 _SCALES = ((1, 10_000), (2, 1000), (4, 500), (8, 250))
@@ -39,7 +41,16 @@ def _peaks(pixels: Pixels, sigma: float, threshold: float, *, local: bool) -> np
     steps = np.arange(2 * box - 1 if local else box) - (box - 1 if local else box // 2)
     star = np.exp(-0.5 * (steps**2 + steps[:, None] ** 2) / sigma**2)
     detector = MatchedFilter(star - local * ndimage.uniform_filter(star, box, mode="constant"))
-    score = detector(pixels.data, pixels.error**-2)[0]
+    score, reach = np.empty(pixels.data.shape, np.float32), len(steps) // 2
+    norm = 1 / np.linalg.norm(detector.star).astype(np.float32)
+
+    def fill(rows: slice) -> None:  # the noise is smooth, so it need not be filtered too
+        wider = slice(max(rows.start - reach, 0), rows.stop + reach)
+        signal = detector.signal(pixels.data[wider] / pixels.error[wider])
+        np.multiply(signal[rows.start - wider.start :][: len(score[rows])], norm, out=score[rows])
+
+    with threads() as mapper:
+        list(mapper(fill, blocks(len(score), min(pixels.data.shape[1], _STRIP_WIDTH))))
     every = slice(None, None, score.size // _NOISE_SAMPLE | 1)
     # Resampling raises the scatter. Sources may fill much of the frame, so a low quantile gives it.
     scatter = np.quantile(abs(score.ravel()[every]), 0.2) / ndtri(0.6)

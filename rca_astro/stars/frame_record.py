@@ -11,7 +11,8 @@ from ..io.exposure import Exposure
 from ..messages import get_logger
 from ..model.astrometry import Astrometry
 from ..model.presets import preset_name
-from ..model.preview import Preview, block_means
+from ..model.preview import Preview, block_means, block_size
+from ..scene.planes import binned_formula
 from ..scene.scene import Scene
 from .regions import covered_cells, depth_regions
 
@@ -53,11 +54,13 @@ def frame_record(scene: Scene) -> dict[str, Any]:
 
 def scene_pictures(scene: Scene) -> dict[str, Table]:
     """The model's tables of the fitted scene: its residual and its sky, binned for the report."""
-    residual = scene.residual()
-    residual[np.isnan(residual)] = 0
-    blocks, binning = block_means(residual)
-    sigma = float(np.sqrt(np.median(scene.noise.sky_variance[::16, ::16]))) * scene.scale / binning
+    maps = scene.data, scene.sky_level, scene.light, scene.exposure.mask
+    binning = block_size(scene.shape)
+    sums = binned_formula(lambda data, sky, light, bad: (data - sky - light) * ~bad, binning, *maps)
+    blocks = sums / binning**2
+    sigma = float(np.sqrt(np.median(scene.noise.sky_variance[::16, ::16]))) / binning
     steps = np.clip(blocks / sigma * _STEPS_PER_SIGMA, -32767, 32767).round().astype(np.int16)
+    sigma *= scene.scale
     sky, sky_binning = block_means(scene.sky_level, _SKY_BLOCKS)
     picture = {"pixels": [steps], "binning": [binning], "step": [sigma / _STEPS_PER_SIGMA]}
     return _Pictures(

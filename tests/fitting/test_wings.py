@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 
 from rca_astro import RCA, fit_image, measure
 from rca_astro.fitting.star_search import search
+from rca_astro.fitting.wing_pattern import spike_angles
 from rca_astro.fitting.wings import add_wings
 from rca_astro.simulate import Telescope, simulate_exposure, simulate_stars
 
@@ -32,7 +33,7 @@ def test_aureole_is_measured_beside_bleed_trails_in_any_unit():
     field, bias = fitted(telescope, unit=1e-17, bleed=True)
     found = field.meta["wings"]
     assert found["beyond"] > 0.02 and abs(bias) < min(0.008, 2.5 * found["beyond_error"])
-    assert found["measured_radius"] > 2 * field.wings.rim and found["n_spikes"] == 0
+    assert found["measured_radius"] > 2 * field.wings.rim and not field.wings.pattern.size
     assert found["note"] in field.meta["stars"]["notes"]
     radius = np.hypot(*np.mgrid[-45:46, -45:46])
     images = field.draw(180, 180, 91, wings=True), telescope.psf(180, 180, radius=45)
@@ -54,9 +55,34 @@ def test_other_light_is_no_halo(extra, brightest):
 @pytest.mark.slow
 def test_spikes_lie_across_the_struts():
     field, bias = fitted(Telescope(shape=(300, 300), smooth_error=0, local_error=0), stars=40)
-    angles = np.sort(np.degrees(field.wings.spikes[:, 0]))
-    np.testing.assert_allclose(angles, 20 + 60 * np.arange(6), atol=1.5)
+    np.testing.assert_allclose(spike_angles(field.wings), 20 + 60 * np.arange(6), atol=1.5)
     assert abs(bias) < 2.5 * field.meta["wings"]["beyond_error"] < 0.03
+
+
+def test_a_one_sided_ray_and_a_far_knot_belong_to_the_wings():
+    """Both lie beyond the PSF image, and stand out on the saturated stars only."""
+    rng, (y, x) = np.random.default_rng(3), np.indices((400, 400))
+    xy = np.indices((7, 7)).reshape(2, -1).T * 54 + 38 + rng.uniform(-8, 8, (49, 2))
+    flux = rng.permutation(np.r_[np.geomspace(3e6, 2e7, 10), np.geomspace(5e3, 1e5, 39)])
+
+    def extra(dx, dy):
+        along, across = 0.8 * dx + 0.6 * dy, 0.8 * dy - 0.6 * dx
+        ray = 2e-3 * np.exp(-0.5 * (across / 1.5) ** 2) / (along**2 + 100) * (along > 0)
+        return ray + 1e-5 * np.exp(-((dx + 20) ** 2 + (dy - 9) ** 2) / 8)
+
+    def star(dx, dy):
+        return 1.2 / (np.pi * 9) * (1 + (dx**2 + dy**2) / 9) ** -2.2 + extra(dx, dy)
+
+    light = sum(f * star(x - a, y - b) for (a, b), f in zip(xy, flux, strict=True))
+    image = rng.poisson(light + 100).clip(max=6e4).astype(float)
+    field = fit_image(image, gain=1, saturation=6e4, stamp_size=25, validate=False)
+    drawn = field.draw(200, 200, 81, wings=True)
+    dx, dy = np.array([(16, 12), (24, 18), (-20, 9), (-16, -12), (20, -9)]).T
+    np.testing.assert_allclose(drawn[40 + dy, 40 + dx], star(dx, dy), rtol=0.3)
+    assert spike_angles(field.wings) == pytest.approx([37], abs=2)
+    catalog = measure(image, field, gain=1, saturation=6e4)
+    false = KDTree(xy).query(np.c_[catalog["x_fit"], catalog["y_fit"]])[0] > 2
+    assert false.sum() <= 2
 
 
 def test_faint_stars_admit_that_they_show_no_wings():

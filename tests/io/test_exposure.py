@@ -441,7 +441,9 @@ def test_real_files(real_data):
     assert kepler.mask[:20].all() and kepler.mask[:, :12].all() and not kepler.mask[20:, 12:].any()
 
     spitzer = read_exposure(real_data / "spitzer_irac.fits")
-    assert spitzer.gain is spitzer.saturation is None
+    assert (
+        spitzer.gain is None and 2000 < spitzer.saturation < 2800
+    )  # its brightest stars are rings
     assert spitzer.mask.sum() == 3
 
     with pytest.warns(RCAWarning, match="Bayer"):

@@ -86,7 +86,7 @@ def wings(bench: Bench) -> Result:
             "stated error (%)": 100 * float(wings_of(field).total(*middle)[1]),
             "saturated stars (%)": _off(1 + deviation),
             "measured to (pixels)": float(wings_of(field).measured_radius),
-            "spikes": len(wings_of(field).spikes),
+            "spikes": field.meta["wings"]["n_spikes"],
         })  # fmt: skip
     return Result(rows, {"wings": rows})
 

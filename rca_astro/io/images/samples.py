@@ -1,6 +1,6 @@
 """Statistics of a sample of the pixels, against which a header and its maps are tested.
 
-They need no model of the sky, and none reads a whole large frame.
+They need no model of the sky.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ Places = tuple[np.ndarray, np.ndarray]  # rows and columns
 
 _MEDIAN_OF_SQUARES = 0.455  # of a unit Gaussian
 _BRIGHT_SIGMAS = 10.0  # times the sky's scatter, which no noise reaches
+_CORE_SIGMAS = 20.0  # likewise: no detector saturates lower
 # An eighth difference along both axes. It keeps white noise whole, and next to nothing of a star.
 _DIFFERENCE = np.array([1, -8, 28, -56, 70, -56, 28, -8, 1])
 _HIGH_PASS = np.outer(_DIFFERENCE, _DIFFERENCE) / (_DIFFERENCE @ _DIFFERENCE)
@@ -110,6 +111,25 @@ class Samples:
         starlike = (height > _BRIGHT_SIGMAS * self.scatter) & (flank > _MIN_FLANK * height)
         starlike &= flank > 3 * self.scatter
         return y[starlike], x[starlike]
+
+    @cached_property
+    def bright_level(self) -> float:
+        """The value from which a pixel may belong to a saturated core."""
+        return self.sky + _CORE_SIGMAS * self.scatter
+
+    @cached_property
+    def bright(self) -> np.ndarray:
+        """All the flat pixels above that."""
+        return np.flatnonzero(self.data > self.bright_level)
+
+    @cached_property
+    def top(self) -> float:
+        """The highest value that three `bright` pixels in a line reach: no hot pixel sets it."""
+        values, top = self.data.take(self.bright), self.sky
+        for step in (1, self.data.shape[1]):
+            before, after = (self.data.take(self.bright + k, mode="wrap") for k in (-step, step))
+            top = float(np.minimum(np.minimum(before, after), values).max(initial=top))
+        return top
 
     def _above(self, height: float, margin: int) -> Places:
         """Usable pixels `height` times the noise above the sky, in rows all over the image."""

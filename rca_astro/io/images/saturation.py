@@ -13,18 +13,15 @@ from .samples import Samples
 
 _SATURATION_KEYS = ("SATURATE", "SATLEVEL", "SATLEV", "SATURLEV", "SATUR")
 _MAX_OVERSHOOT = 3.0  # a cautious header gives half of the full well, but not a third
-_MIN_PLATEAU_SIGMAS = 20.0  # times the sky's scatter
 _MIN_PILE, _MIN_PILE_CONTRAST = 15, 3.0  # pixels; and their density over that of fainter ones
-_MIN_FILLED = 4  # pixels that must hold one value, before it is taken for a filling
 
 
 def saturation_level(
     header: fits.Header, instrument: Instrument, ceiling: float, pixels: Samples, findings: Findings
 ) -> float | None:
     """The lowest of the header's level, the integer type's `ceiling` and a plateau in the data."""
-    data, sky = pixels.data, pixels.sky
-    bright = np.flatnonzero(data > min(sky + _MIN_PLATEAU_SIGMAS * pixels.scatter, ceiling - 1))
-    highest, top = data.take(bright).max(initial=sky), _broad_top(data, bright, sky)
+    data, sky, bright, top = pixels.data, pixels.sky, pixels.bright, pixels.top
+    highest = float(data.max())
     levels = {}
     if card := positive_card(header, *_SATURATION_KEYS, *instrument.saturation):
         key, level = card
@@ -50,15 +47,6 @@ def saturation_level(
     source = min(levels, key=levels.__getitem__)
     findings.notes.append(f"Saturation is at {levels[source]:.6g}, from {source}.")
     return levels[source]
-
-
-def _broad_top(data: np.ndarray, bright: np.ndarray, sky: float) -> float:
-    """The highest value that three `bright` pixels in a line reach: no hot pixel sets it."""
-    values, top = data.take(bright), sky
-    for step in (1, data.shape[1]):
-        before, after = (data.take(bright + shift, mode="wrap") for shift in (-step, step))
-        top = max(top, float(np.minimum(np.minimum(before, after), values).max(initial=sky)))
-    return top
 
 
 def _plateau(data: np.ndarray, bright: np.ndarray, sky: float, top: float) -> float | None:
@@ -102,35 +90,3 @@ def _pile_up(
     # The flat top of a star out of focus is as wide in every star; a saturated core is not.
     sizes = np.bincount(ndimage.label(data >= level, np.ones((3, 3)))[0].ravel())[1:]
     return level if len(sizes) >= 3 and sizes.max() > 2 * np.median(sizes) else None
-
-
-def restore_filled_cores(pixels: Samples, findings: Findings) -> np.ndarray | None:
-    """The saturated cores that hold a constant, such as 0. They are raised to their rims' top."""
-    data, sky = pixels.data, pixels.sky
-    least = sky + _MIN_PLATEAU_SIGMAS * pixels.scatter
-    bright = np.flatnonzero(data > least)
-    top = _broad_top(data, bright, sky)
-    rim = bright[data.take(bright) > sky + 0.3 * (top - sky)]
-    # A brink: the light rises towards a pixel, and is gone in the next.
-    steps = np.array([[1], [-1], [data.shape[1]], [-data.shape[1]]])
-    height, before, after = (data.take(rim + k * steps, mode="wrap") - sky for k in (0, -1, 1))
-    brink = (after < 0.4 * height) & (before > np.maximum(after, 0.05 * height))
-    at = np.unique((rim + steps)[brink] % data.size)
-    values, counts = np.unique(data.take(at[~pixels.bad.take(at)]), return_counts=True)
-    if counts.max(initial=0) < _MIN_FILLED:
-        return None
-    fill = values[counts.argmax()]
-    equal = (data == fill) & ~pixels.bad
-    labels = ndimage.label(equal)[0]
-    boxes, filled = ndimage.find_objects(labels), np.zeros(data.shape, bool)
-    for label in np.setdiff1d(labels.take(at), 0):
-        box = tuple(slice(max(part.start - 1, 0), part.stop + 1) for part in boxes[label - 1])
-        core = labels[box] == label
-        around = data[box][ndimage.binary_dilation(core) & ~core]
-        if np.quantile(around, 0.2) > max(least, sky + 1.5 * (fill - sky)):
-            filled[box] |= core
-    if np.count_nonzero(filled) < _MIN_FILLED:
-        return None
-    data[filled] = top
-    findings.notes.append(f"Saturated cores hold {fill:g}: {np.count_nonzero(filled):,} pixels.")
-    return filled

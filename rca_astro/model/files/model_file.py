@@ -22,12 +22,13 @@ from ..spectra import Spectra
 from ..wavefront import Wavefront
 from ..wings import Wings
 from .encoding import json_from_hdu, json_to_hdu, table_from_hdu, table_to_hdu
+from .migrations import current_parts
 from .parts import part_from_hdus, part_to_hdus
 
 if TYPE_CHECKING:
     from ..field import PSFField
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: Each attribute of a field that is stored as a part: its extensions' prefix, and its class.
 _PARTS: dict[str, tuple[str, type]] = {
     "weight_map": ("WEIGHT", WeightMap),
@@ -75,15 +76,9 @@ def field_from_hdus(hdus: Iterable[Any]) -> dict[str, Any]:
         raise _damaged("the model file", f"it has been edited: {error!r}") from error
 
 
-def _parts_of_version_1(named: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 does not list its parts: they are the weights, and perhaps the uncertainty."""
-    names = ["weight_map", "shape_errors"] if "ERROR_CENTRES" in named else ["weight_map"]
-    return {name: {"arrays": ["centres", "sharpness", "coefficients", "bounds"]} for name in names}
-
-
 def _arguments(named: dict[str, Any]) -> dict[str, Any]:
     contents = json_from_hdu(named["META"])
-    described = contents["parts"] if "parts" in contents else _parts_of_version_1(named)
+    described = current_parts(contents, named)
     parts: dict[str, Any] = {
         attribute: part_from_hdus(kind, named, prefix, described[attribute])
         for attribute, (prefix, kind) in _PARTS.items()

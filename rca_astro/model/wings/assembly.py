@@ -45,7 +45,7 @@ def wings_of(field: PSFField) -> Wings:
     return _extrapolated[field]
 
 
-def assemble(falloff: Falloff, spikes: np.ndarray | None = None, blending: float = 0.0) -> Wings:
+def assemble(falloff: Falloff, pattern: np.ndarray | None = None, blending: float = 0.0) -> Wings:
     """Tabulate a fall-off over the field, less the light that the PSF images already hold.
 
     `blending`, the share of the stars' light that may be their companions', adds to the error.
@@ -69,7 +69,7 @@ def assemble(falloff: Falloff, spikes: np.ndarray | None = None, blending: float
     error = np.hypot(_error(falloff, radii, parts, outer, beyond), blending)
     return Wings(
         radii, radial, core.extent, core.as_grid(amplitudes), core.as_grid(np.c_[total, error]),
-        core.taper, core.rim, np.empty((0, 4)) if spikes is None else spikes,
+        core.taper, core.rim, np.empty((0, 0)) if pattern is None else pattern,
         falloff.measured_radius, _note(falloff, np.median(total), np.median(error)),
     )  # fmt: skip
 

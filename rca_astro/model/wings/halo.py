@@ -7,10 +7,12 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from ...numerics.arrays import centred_indices, freeze_arrays
 
 FAR_SLOPE = 3.0  # diffraction at a pupil's edge falls as r**-3, and aureoles nearly so
 JOIN = 0.75  # of the rim's radius: where the halo starts to take over from the PSF image
-_MOST_IN_SPIKES = 0.9  # of a ring's light
 
 
 def ramp(radius: ArrayLike, start: float, stop: float) -> np.ndarray:
@@ -34,20 +36,9 @@ def on_grid(values: np.ndarray, extent: np.ndarray, x: ArrayLike, y: ArrayLike) 
     return below * (1 - v) + above * v
 
 
-def spike_contrast(spikes: np.ndarray, rim: float, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
-    """The light at (dx, dy) over the mean of its ring, less 1. It averages to 0 round a ring."""
-    radius = np.maximum(np.sqrt(dx * dx + dy * dy), JOIN * rim)
-    log_radius = np.log(radius / rim)
-    contrast, in_spikes = np.zeros((2, *radius.shape), radius.dtype)
-    for angle, strength, slope, width in spikes.tolist():
-        cos, sin = float(np.cos(angle)), float(np.sin(angle))
-        share = strength * np.exp(slope * log_radius)
-        across = np.minimum(abs(dy * cos - dx * sin) / width, 8)
-        ray = (2 * np.pi) ** 0.5 / width * radius * np.exp(-0.5 * across**2)
-        contrast += share * (ray * (dx * cos + dy * sin > 0) - 1)
-        in_spikes += share
-    fade_in = ramp(radius, JOIN * rim, rim)
-    return contrast * fade_in / np.maximum(in_spikes / _MOST_IN_SPIKES, 1)
+def annuli(side: int) -> np.ndarray:
+    """(side, side) each pixel's distance from the middle one, to the nearest pixel."""
+    return np.rint(np.hypot(*centred_indices((side, side)))).astype(np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +46,8 @@ class Wings:
     """What makes a PSF image whole: a star is ``flux_fit * (taper * psf + halo)``.
 
     The halo is a sum of a few round profiles, whose amplitudes vary across the field. The first
-    is the mean, and carries the spikes. Within the PSF image the halo is small: it puts right the
-    mean of each ring, which stamps cannot tell from their sky.
+    is the mean, and carries the `pattern` of spikes and speckles. Within the PSF image the halo is
+    small: it puts right the mean of each ring, which stamps cannot tell from their sky.
 
     Examples
     --------
@@ -74,18 +65,13 @@ class Wings:
     total_grid: np.ndarray  #: (ny, nx, 2) total flux per unit of ``flux_fit``, and its error.
     taper: np.ndarray  #: Shaped like the PSF image: 1 in the middle, and 0 from the rim on.
     rim: float  #: Radius in pixels of the largest circle in the PSF image.
-    #: (n_spikes, 4): angle in radians from +x to +y; share of a ring's light at the rim; the power
-    #: of the radius with which that share grows; and the Gaussian sigma across, in pixels.
-    spikes: np.ndarray
+    #: (m, m) light in the pixels about a star, beyond that of its ring; empty if the halo is round.
+    pattern: np.ndarray
     measured_radius: float  #: How far out stars showed the halo, in pixels; 0 if none did.
     note: str  #: How the wings were found, in a sentence.
 
     def __post_init__(self) -> None:
-        for name, values in list(vars(self).items()):
-            if isinstance(values, np.ndarray):
-                own = np.array(values, dtype=float, order="C")
-                own.flags.writeable = False
-                object.__setattr__(self, name, own)
+        freeze_arrays(self, pattern=np.float32)
 
     def total(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The total flux of a star at (x, y) per unit of ``flux_fit``, and its one-sigma error."""
@@ -106,7 +92,7 @@ class Wings:
         return self._draw(profile[None], *_offsets(dx, dy, None))[0]
 
     def _draw(self, radial: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
-        """Each of some `radial` profiles at the offsets. The first gets the spikes."""
+        """Each of some `radial` profiles at the offsets. The first gets the pattern."""
         first, last = float(self.radii[0]), float(self.radii[-1])
         squares = np.maximum(dx * dx + dy * dy, first**2)
         place = np.log(squares / first**2) * (0.5 / float(np.log(self.radii[1] / first)))
@@ -116,21 +102,35 @@ class Wings:
         light = np.diff(table).take(index, 1)
         light *= step
         light += table.take(index, 1)
-        if len(self.spikes):
-            table = self.radial[0].astype(squares.dtype)
-            mean = table.take(index) + np.diff(table).take(index) * step
-            light[0] += mean.clip(0) * spike_contrast(self.spikes, self.rim, dx, dy)
         if squares.size and squares.max() > last**2:
             light *= np.minimum(last**2 / squares, 1) ** (FAR_SLOPE / 2)
+        if self.pattern.size:
+            light[0] += self._pattern_at(dx, dy)
         return light
 
     @cached_property
+    def _padded_pattern(self) -> np.ndarray:
+        return np.pad(self.pattern, 2)
+
+    def _pattern_at(self, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
+        """The pattern, interpolated linearly. Offsets that broadcast are worked on only once."""
+        table, side = self._padded_pattern.ravel(), len(self._padded_pattern)
+        (u, x), (v, y) = (np.modf((one + side // 2).clip(0, side - 2)) for one in (dx, dy))
+        at = y.astype(np.intp) * side + x.astype(np.intp)
+        below, above = (
+            table[row:].take(at) * (1 - u) + table[row + 1 :].take(at) * u for row in (0, side)
+        )
+        return below + (above - below) * v
+
+    @cached_property
     def _envelope(self) -> np.ndarray:
-        """The brightest that the mean halo gets at each radius or beyond, spikes included."""
+        """The brightest that the mean halo gets at each radius or beyond, with its pattern."""
         light = abs(self.radial[0])
-        for angle in self.spikes[:, 0]:
-            along = self.profiles(self.radii * np.cos(angle), self.radii * np.sin(angle), 1)[0]
-            light = np.maximum(light, along)
+        if side := len(self.pattern):
+            rings = np.arange(side // 2 + 1)
+            light += np.interp(
+                self.radii, rings, ndimage.maximum(self.pattern, annuli(side), rings)
+            )
         return np.maximum.accumulate(light[::-1])[::-1]
 
     def reach(self, level: ArrayLike) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from ..planes import binned, pixelwise
+from ..planes import binned_formula
 from .pattern import spread
 
 _CELLS = 128, 256  # along the image, once it is binned: for a small one, and for a large one
@@ -49,7 +49,7 @@ def ridges(light: np.ndarray, most: int = _MAX_RIDGES) -> list[Line]:
 def _contrast(light: np.ndarray, cell: int) -> np.ndarray:
     """The binned image less its local level, over its local scatter, and clipped."""
     limit = np.float32(_CLIP_SIGMAS[0] * spread(light[:: len(light) // 32 + 1]))
-    cells = binned(pixelwise(lambda v: np.where(v == v, v.clip(-limit, limit), 0), light), cell)
+    cells = binned_formula(lambda v: np.where(v == v, v.clip(-limit, limit), 0), cell, light)
     # Clipped, a bright source digs no moat.
     rough = cells - ndimage.uniform_filter(cells, _SKY_BOX)
     limit = np.float32(_CLIP_SIGMAS[1] * spread(rough[::3]))

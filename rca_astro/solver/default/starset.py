@@ -185,7 +185,7 @@ class StarSet:
     ) -> bool:
         """Give each star the companion that is expected of it, if the stars show binaries."""
         moments, variances = self.joined(lambda block: block.residual_moments(images, strays))
-        if not (self.binary_fraction or show_binaries(moments, variances)):
+        if not (self.binary_fraction or show_binaries(moments, variances, self._width)):
             return False
         companions, self.binary_fraction = companion_moments(moments, variances)
         for block in self.blocks:

@@ -75,6 +75,24 @@ def test_a_noise_map_stands_on_a_noiseless_or_rough_image(light):
         assert_array_equal(read_exposure(image, error=np.ones(light.shape)).error, 1)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_soft_ceiling_is_saturation(light, seed):
+    """Each pixel has a ceiling of its own, beyond which its counts fall again."""
+    rng, scaled = np.random.default_rng(seed), light.copy()
+    scaled[:32] *= np.repeat(3e5 / scaled[:32].reshape(32, 8, 32).max((0, 2)), 32)
+    ceiling = rng.uniform(2.2e4, 3.2e4, light.shape)
+    folded = np.minimum(scaled, ceiling * (ceiling / scaled) ** 0.2)
+    exposure = read_exposure(rng.poisson(folded + 400).astype("f4"))
+    assert 1.6e4 < exposure.saturation < 2.4e4
+    assert exposure.saturated[scaled > 3.2e4].all() and not exposure.saturated[scaled < 1e4].any()
+
+
+def test_bright_galaxies_are_no_soft_ceiling(light):
+    y, x = np.indices(light.shape)
+    discs = sum(2e4 * np.exp(-np.hypot(x - at, y - at) / 6) for at in (32, 96, 160, 224))
+    assert read_exposure(np.random.default_rng(0).poisson(light + discs + 400)).saturation is None
+
+
 def test_a_saturation_level_that_stars_rise_through_is_not_used(electrons, hdu):
     with pytest.warns(RCAWarning, match="SATURATE = 4095 is not used"):
         assert read_exposure(hdu(electrons, SATURATE=4095)).saturation is None

@@ -27,6 +27,7 @@ from rca_astro.numerics.weightmap import WeightMap
 
 VERSION_1 = Path(__file__).parent / "data" / "model_v1.fits"
 VERSION_2 = VERSION_1.with_name("model_v2.fits.gz")
+VERSION_3 = VERSION_1.with_name("model_v3.fits.gz")
 PARTS = ("astrometry", "preview", "wings", "brightness", "spectra", "wavefront")
 
 
@@ -57,15 +58,15 @@ def reference_field():
     )
 
 
-def reference_field_2():
-    """What VERSION_2 holds: every part, and a seam. Neither may ever change."""
+def reference_field_3():
+    """What VERSION_3 holds: every part, and a seam. Neither may ever change."""
     field = reference_field()
     own, functions = field.components, field.weight_map
     radii = np.geomspace(1, 300, 40)
     wings = Wings(
         radii, 0.05 * (radii / (radii + 6))[None] ** 8 / radii**3, np.array([[0, 0], [119, 79.0]]),
         np.ones((2, 2, 1)), np.tile([1.03, 0.004], (2, 2, 1)), np.ones(own.shape[1:]), 7.0,
-        np.array([[0.5, 0.01, 1.0, 0.8]]), 60.0, "The wings are made up.",
+        1e-6 * np.diag(np.arange(21.0)), 60.0, "The wings are made up.",
     )  # fmt: skip
     wavefront = Wavefront(
         WeightMap.constant([20.0, -5.0, 8.0], 3), np.ones(3), 0.3, np.ones((16, 16)), 1.2, 0.1,
@@ -134,8 +135,18 @@ def test_version_1_still_opens_whole():
 
 
 def test_version_2_still_opens_whole():
-    field = PSFField.read(VERSION_2)
-    assert_same_field(field, reference_field_2())
+    """It is VERSION_3 with a straight spike, whose light is as release 0.2.0 drew it."""
+    field, later = PSFField.read(VERSION_2), reference_field_3()
+    halo = field.wings.halo(5, 5, [18, 18, 35, -20, 105], [10, 11, 19, 0, 57])
+    assert_allclose(
+        halo, [2.10035e-06, 1.32891e-06, 2.06547e-06, 7.44124e-07, 1.20431e-06], rtol=0.01
+    )
+    assert_same_field(field.replace(wings=replace(field.wings, pattern=later.wings.pattern)), later)
+
+
+def test_version_3_still_opens_whole():
+    field = PSFField.read(VERSION_3)
+    assert_same_field(field, reference_field_3())
     assert field.wcs.pixel_to_world(60, 40).ra.deg == pytest.approx(150)
     assert field.wings.total(5, 5) == pytest.approx((1.03, 0.004))
     assert field.wavefront.rms(5, 5) == pytest.approx(np.sqrt(489))

@@ -1,6 +1,7 @@
 """Wings that are extrapolated from a PSF image, against Moffat profiles in closed form."""
 
 import pickle
+from dataclasses import replace
 
 import galsim
 import numpy as np
@@ -8,11 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from photutils.aperture import CircularAperture
+from scipy import ndimage
 
 from rca_astro import RCAPSF, PSFField
 from rca_astro.model.brightness import Brightness
 from rca_astro.model.wings import wings_of
-from rca_astro.model.wings.halo import spike_contrast
 from rca_astro.numerics.weightmap import WeightMap
 
 CORE = 2.5  # pixels
@@ -131,9 +132,12 @@ def test_wings_and_brightness_survive_the_file(swelling, tmp_path):
     np.testing.assert_array_equal(*images)
 
 
-@given(st.floats(0, 6.28), st.floats(0.01, 1), st.floats(-1, 1), st.floats(12, 200))
-def test_spikes_move_light_round_a_ring_and_add_none(angle, strength, slope, radius):
-    ring = radius * np.exp(2j * np.pi * np.arange(4000) / 4000)
-    contrast = spike_contrast(np.array([[angle, strength, slope, 1.0]]), 12, ring.real, ring.imag)
-    assert abs(contrast.mean()) < 0.005 and contrast.min() > -1
-    assert abs(np.angle(ring[contrast.argmax()] * np.exp(-1j * angle))) < 0.01
+@given(st.integers(0, 2**32), st.floats(-30, 30))
+def test_the_pattern_is_interpolated_as_scipy_does(seed, dy):
+    rng = np.random.default_rng(seed)
+    round_ = wings_of(field_of(moffat(STEPS, STEPS[:, None], 2.5)))
+    wings, dx = replace(round_, pattern=rng.normal(size=(41, 41))), rng.uniform(-30, 30, 50)
+    places = [np.full(50, dy + 20), dx + 20]
+    wanted = ndimage.map_coordinates(wings.pattern, places, order=1, mode="grid-constant")
+    added = wings.halo(50, 50, dx, dy) - round_.halo(50, 50, dx, dy)
+    np.testing.assert_allclose(added, wanted, atol=1e-5)
