@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..model.field import PSFField
+from ..scene.detection import in_crowd
 from ..solver.starfit import fit_stars
 from ..stars import selection
 from ..stars.candidates import LIFTABLE, Candidates
@@ -64,7 +65,9 @@ def reselect(candidates: Candidates, trial: PSFField) -> None:
     error = max(scene.noise.psf_error.core, _MIN_PSF_ERROR)
     sigma = np.sqrt(fit.variance + (error * (model - sky)) ** 2)
     residual, light, sigma = np.array([stamps.data - model, model - sky, sigma]) / scene.scale
-    flags = distortion_flags(candidates.xy[rows], residual, light, sigma, candidates.size, trusted)
+    xy = candidates.xy[rows]
+    crowded = in_crowd(xy, scene.found["points"][:, :2], scene.settings.fwhm)
+    flags = distortion_flags(xy, residual, light, sigma, candidates.size, trusted, crowded)
     # Whatever else seems wrong with a source so close to another may come from that.
     share = _SUBTRACTION_ERROR * candidates.neighbour_share(rows, stamps)
     blended = selection.blended(share, flags == 0, np.array(table["snr"][rows]))

@@ -17,14 +17,12 @@ from .flags import SourceFlag
 
 _FLAG_SIGMAS = 4.0  # sigmas, from which a misfit or a shape is flagged
 _MAX_MISFIT = 0.03  # of a star's light in a pixel: a misfit that leaves its flux usable
-_MAX_NEIGHBOUR_SHARE = 1 / 3  # the neighbours' share of the light, from which a row is a blend
+_MAX_NEIGHBOUR_SHARE = 0.8  # of the light: under more, a source may be the error of others' wings
 _BLEND_RADIUS = 0.8  # in FWHM: a neighbour this near trades flux with a star, however faint it is
 _HIDDEN_SNR = 10.0  # a companion up to this signal-to-noise ratio can hide in a star's core
 _DENSITY_RADIUS = 8.0  # in FWHM: the radius within which the density of sources is counted
-_MAX_WIDENING, _MAX_NARROWING = (
-    0.1,
-    0.15,
-)  # of the PSF's variance; a flux is off by about half as much
+#: Of the PSF's variance. A flux is off by about half as much.
+_MAX_WIDENING, _MAX_NARROWING = 0.1, 0.15
 # The accuracy of wings: close to a saturated core, and further out in the halo.
 _MEASURED_WINGS, _GUESSED_WINGS = (0.02, 0.05), (0.06, 0.4)
 # Pixels, times the PSF's amplitude at the corner of the pixels' band, where stars alias: one frame
@@ -51,10 +49,14 @@ def describe(patch: Patch) -> Columns:
     of_wings, of_haloes = _wing_errors(patch, saturated)
     of_phase = _PHASE_ERROR * np.exp(-((np.pi * settings.fwhm / FWHM_PER_SIGMA) ** 2))
     # The errors that scale with the flux have no bearing on whether a source is there.
-    chance = np.linalg.norm([errors[:, 0], of_haloes, _confusion(patch)], axis=0)
+    hidden = _confusion(patch)
+    chance = np.linalg.norm([errors[:, 0], of_haloes, hidden], axis=0)
+    # Such companions pull the centre towards them, and their rms offset is half the blend's radius.
+    of_blends = _BLEND_RADIUS / 2 * settings.fwhm * hidden / abs(sources.flux).clip(1e-9)
+    of_place = np.hypot(of_phase, of_blends)
     rows |= {
-        "x_err": np.hypot(errors[:, 1], of_phase),
-        "y_err": np.hypot(errors[:, 2], of_phase),
+        "x_err": np.hypot(errors[:, 1], of_place),
+        "y_err": np.hypot(errors[:, 2], of_place),
         "flux_err": np.linalg.norm([chance, of_core, of_wings], axis=0),
         "snr": patch.significance(chance),
         "faint_flux_err": _faint_flux_error(patch),

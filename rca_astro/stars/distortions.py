@@ -13,6 +13,9 @@ from .locus import intrinsic_scatter, nonlinear, shape_flags
 # The least scatter in log(size) among stars. A PSF fitted to few follows them, and hides theirs.
 _LEAST_SCATTER, _SCATTER_OF_ONE = 0.002, 0.15
 _MOST_SCATTER = 0.02  # of real stars about a fitted PSF
+_CROWD_CLIP = (
+    0.5  # of the usual limits: in a crowd, a source that is off by more is likelier a blend
+)
 _NEIGHBOURS = 6  # stars that tell how good the PSF is at a place
 _TYPICAL_MISFIT = 1.5  # sigma: the second worst of six stars seldom fits worse
 _TREND_STARS = 12  # that a trend with flux needs
@@ -86,10 +89,12 @@ def distortion_flags(
     sigma: np.ndarray,
     fwhm: float,
     trusted: np.ndarray,
+    crowded: np.ndarray,
 ) -> np.ndarray:
     """Flags for the sources whose shape differs from the PSF's more than the `trusted` stars' does.
 
-    A widening in proportion to the flux is allowed for.
+    A widening in proportion to the flux is allowed for. Where sources are `crowded`, a misfit that
+    many share is no fault of the PSF: they are blends, and would widen it pass by pass.
     """
     # In the locus's units: a change in the logarithm of the size.
     offsets, errors = np.divide(
@@ -97,15 +102,18 @@ def distortion_flags(
     )
     flux, precise = light.sum((1, 2)), errors[:, 0] <= np.median(errors[trusted, 0])
     sure = trusted & precise
-    offsets[:, 0] -= flux * _growth_with_flux(flux[precise], offsets[precise, 0])
+    alone = precise & ~crowded  # a blend is both brighter and wider
+    offsets[:, 0] -= flux * _growth_with_flux(flux[alone], offsets[alone, 0])
     offsets -= np.median(offsets[sure], 0)
     least = _LEAST_SCATTER + _SCATTER_OF_ONE / trusted.sum()
     spread = np.hypot(errors, intrinsic_scatter(offsets[sure], errors[sure]).clip(least))
     # That allowance must not bring back what the locus has ruled out.
-    spread[~trusted] = np.minimum(spread, np.hypot(errors, _MOST_SCATTER))[~trusted]
-    local = _local_misfit(xy, offsets, errors, trusted) / _TYPICAL_MISFIT
-    flags = shape_flags(offsets, np.maximum(spread, np.hypot(errors, local)))
+    strict = ~trusted | crowded
+    spread[strict] = np.minimum(spread, np.hypot(errors, _MOST_SCATTER))[strict]
+    local = np.hypot(errors, _local_misfit(xy, offsets, errors, trusted) / _TYPICAL_MISFIT)
+    allowed = np.where(crowded[:, None], _CROWD_CLIP * spread, np.maximum(spread, local))
+    flags = shape_flags(offsets, allowed)
 
-    swollen = (offsets[:, 0] > 2 * spread[:, 0]) & (trusted | (flags == 0))
+    swollen = (offsets[:, 0] > 2 * spread[:, 0]) & (trusted | (flags == 0)) & ~crowded
     flags[nonlinear(flux, swollen, (flags == 0) & ~swollen)] = StarFlag.NONLINEAR
     return flags

@@ -17,6 +17,7 @@ _MIN_LINEAR, _MIN_SWOLLEN = 5, 3  # stars that show the usual area, and that sho
 _MIN_SWELLING = 2.5  # times the usual area above half the peak: no change of the PSF gives so much
 #: The area above half the peak over that above a fifth: 0.43 for a Gaussian, and less for a galaxy
 _MIN_FLATNESS = 0.5
+_MAX_ELONGATION = 0.3  # of a swollen star: a blend of such an area has more
 _LINEAR_SHARE = 0.7  # of the swollen stars' peaks: a soft ceiling starts to show there
 
 
@@ -49,6 +50,12 @@ def restore_filled_cores(pixels: Samples, findings: Findings) -> np.ndarray | No
     return filled
 
 
+def _elongation(places: np.ndarray) -> float:
+    """Of some pixels, given as x + iy: 0 for a disc or a ring, and 1 for a line."""
+    offsets = places - places.mean()
+    return float(abs(np.sum(offsets**2)) / np.sum(abs(offsets) ** 2))
+
+
 def restore_soft_cores(pixels: Samples, findings: Findings) -> tuple[float, np.ndarray] | None:
     """The level of a soft ceiling, and the cores that swell under it, which are raised to the top.
 
@@ -56,8 +63,9 @@ def restore_soft_cores(pixels: Samples, findings: Findings) -> tuple[float, np.n
     again beyond it. There is no plateau, but the brightest stars grow wider instead of higher.
     """
     data, sky, height = pixels.data, pixels.sky, pixels.top - pixels.sky
-    at = pixels.bright[data.take(pixels.bright) > sky + _LINEAR_PEAKS[0] / 2 * height]
-    if len(at) < _MIN_LINEAR + _MIN_SWOLLEN or _LINEAR_PEAKS[0] / 2 * height < pixels.scatter:
+    lowest = sky + _LINEAR_PEAKS[0] / 2 * height
+    at = pixels.bright[data.take(pixels.bright) > lowest]
+    if len(at) < _MIN_LINEAR + _MIN_SWOLLEN or lowest < pixels.bright_level:
         return None
     source, values = touching_groups(at, data.shape[1]), (data.take(at) - sky) / height
     peak = ndimage.maximum(values, source, np.arange(source.max() + 1))
@@ -67,11 +75,15 @@ def restore_soft_cores(pixels: Samples, findings: Findings) -> tuple[float, np.n
     if np.count_nonzero(linear) < _MIN_LINEAR:
         return None
     swollen = (peak > _MIN_CEILING_PEAK) & (area > _MIN_SWELLING * np.median(area[linear]))
-    if np.count_nonzero(swollen & (area > _MIN_FLATNESS * wider)) < _MIN_SWOLLEN:
+    in_core = swollen[source] & (values > peak[source] / 2)
+    y, x = np.divmod(at, data.shape[1])
+    is_flat = swollen & (area > _MIN_FLATNESS * wider)
+    shapes = (_elongation((x + 1j * y)[in_core & (source == k)]) for k in np.flatnonzero(is_flat))
+    if sum(one < _MAX_ELONGATION for one in shapes) < _MIN_SWOLLEN:
         return None
     level = sky + _LINEAR_SHARE * float(np.median(peak[swollen])) * height
     cores = np.zeros(data.shape, bool)
-    cores.flat[at[swollen[source] & (values > peak[source] / 2)]] = True
+    cores.flat[at[in_core]] = True
     cores = ndimage.binary_fill_holes(cores)
     data[cores] = pixels.top
     findings.notes.append(

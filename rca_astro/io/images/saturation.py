@@ -38,9 +38,11 @@ def saturation_level(
         levels["the largest value of the pixel type"] = ceiling
     # Headers often keep a nominal level that calibration has since moved out of reach.
     reached = any(highest >= level for level in levels.values())
-    if not reached and (flat := _plateau(data, bright, sky, top)):
+    is_high = (sky + top) / 2 > pixels.bright_level  # else too little of a source's top is known
+    if is_high and not reached and (flat := _plateau(data, bright, sky, top)):
         levels["the flat tops of the brightest sources"] = flat
-    if piled := _pile_up(data, bright, sky, top, min(levels.values(), default=np.inf)):
+    lowest = min(levels.values(), default=np.inf)
+    if is_high and (piled := _pile_up(data, bright, sky, top, lowest)):
         levels["the pile-up of the brightest pixels"] = piled
     if not levels:
         return None
