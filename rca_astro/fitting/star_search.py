@@ -175,7 +175,7 @@ def _trial_psf(candidates: Candidates, meta: dict[str, Any]) -> tuple[PSFField, 
 def trial_rows(xy: np.ndarray, flux: np.ndarray, stamp_size: int) -> np.ndarray:
     """The rows of enough bright stars for a trial, taken in turn from each part of the frame."""
     count = int(np.clip(_TRIAL_PIXELS // stamp_size**2, *_TRIAL_STARS))
-    column, row = (_TRIAL_CELLS * (xy - xy.min(0)) / (np.ptp(xy, axis=0) + 1)).astype(int).T
+    column, row = (_TRIAL_CELLS * (xy - xy.min(0)) / (np.ptp(xy, axis=0) + 1e-6)).astype(int).T
     cell = row * _TRIAL_CELLS + column
     order = np.lexsort((-flux, cell))
     rank = np.arange(len(order)) - np.searchsorted(cell[order], cell[order])

@@ -78,6 +78,9 @@ def _stacks(scene: Scene, rows: np.ndarray, reach: np.ndarray, halo: np.ndarray)
     """(2, 2, m, m) for each half of the stars, the weight and the mean light beyond the `halo`."""
     sums, painter = np.zeros((2, 2, *halo.shape)), scene.painter
     box = int(_SKY_SCALE * scene.settings.fwhm) | 1
+    first, last = np.array([(part.start, part.stop - 1) for part in scene.exposure.window]).T[
+        ..., None
+    ]
     for rank, (row, half) in enumerate(zip(rows, reach, strict=True)):
         if half < _MIN_REACH * painter.wings.rim:
             break
@@ -87,7 +90,7 @@ def _stacks(scene: Scene, rows: np.ndarray, reach: np.ndarray, halo: np.ndarray)
             one[0] / scene.scale for one in (stamp.data, stamp.error, stamp.neighbours)
         )
         pixels = np.rint(xy[0, ::-1, None] + np.arange(-half, half + 1)).astype(int)
-        sky = scene.sky_level[np.ix_(*pixels.clip(0, np.array(scene.shape)[:, None] - 1))]
+        sky = scene.sky_level[np.ix_(*pixels.clip(first, last))]
         own = flux * central(halo, data.shape)
         light = data + _knots(scene, xy, own) + sky - ndimage.uniform_filter(sky, box)
         weight = ~stamp.mask[0] * flux**2 / (error**2 + _ROUGHNESS**2 * (others**2 + own**2))

@@ -137,6 +137,12 @@ class Exposure:
         """A number from a sample of the pixels, by which a model knows its own image."""
         return zlib.crc32(sample(self.data).tobytes())
 
+    @cached_property
+    def window(self) -> tuple[slice, slice]:
+        """The image without the rows and columns round its edge that are wholly masked."""
+        y, x = (np.flatnonzero(~self.mask.all(axis)) for axis in (1, 0))
+        return slice(y[0], y[-1] + 1), slice(x[0], x[-1] + 1)
+
     def areas_at(self, xy: np.ndarray) -> np.ndarray | None:
         """(n,) factors on fluxes at (n, 2) `xy`, from `pixel_area` or else from the WCS.
 

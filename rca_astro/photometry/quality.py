@@ -6,7 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..conventions import FWHM_PER_SIGMA
+from ..numerics.neighbours import is_near
 from ..scene.flaws import PixelFlag
+from ..scene.galaxies import NUCLEUS
 from ..scene.noise import variance
 from ..scene.patch import Patch
 from ..scene.planes import Plane, middle, nearest_pixel, pick, values_at
@@ -269,6 +271,7 @@ def _flags(patch: Patch, rows: Columns, found: Shapes) -> np.ndarray:
     moved = abs(sources.xy - sources.start).max(1, initial=0)
     nearest = KDTree(sources.xy).query(sources.xy, [2])[0][:, 0]
     whole = ~rows["saturated"]  # a shape needs the core
+    is_nucleus = is_near(sources.xy, patch.galaxies.points[:, :2], NUCLEUS * settings.fwhm)
     causes = {
         SourceFlag.PARTIAL: _partial(patch),
         SourceFlag.NEGATIVE: sources.flux <= 0,
@@ -283,7 +286,7 @@ def _flags(patch: Patch, rows: Columns, found: Shapes) -> np.ndarray:
         SourceFlag.SATURATED: rows["saturated"],
         SourceFlag.SPIKE: _on_spike(patch)
         | whole & (-found.narrowest > np.maximum(_FLAG_SIGMAS * found.error, _MAX_NARROWING)),
-        SourceFlag.EXTENDED: whole
-        & (found.size > np.maximum(_FLAG_SIGMAS * found.size_error, _MAX_WIDENING)),
+        SourceFlag.EXTENDED: is_nucleus
+        | whole & (found.size > np.maximum(_FLAG_SIGMAS * found.size_error, _MAX_WIDENING)),
     }
     return np.sum([int(flag) * marked for flag, marked in causes.items()], 0)

@@ -9,7 +9,6 @@ from ..io.exposure import Exposure
 from ..io.images.samples import Samples
 from .noise import Noise
 from .planes import Window, cell_quantiles, enlarge
-from .tiles import unmasked_window
 
 _CELL = 64  # pixels a side: a star fills little of one
 _MAX_SAMPLES = 2_000_000  # a larger image is sampled, since the sky's error is negligible by then
@@ -26,9 +25,9 @@ _MIN_PHOTON_SHARE = 0.05  # of the sky's variance: less on bright pixels means a
 
 def level_and_scale(exposure: Exposure) -> tuple[float, float, float]:
     """The image's median, its typical noise, and the least noise that any part may have."""
-    data, mask = exposure.data, exposure.mask
+    data, mask = exposure.data[exposure.window], exposure.mask[exposure.window]
     step = (mask.size - np.count_nonzero(mask)) // 100_000 | 1
-    sample = data.ravel()[::step][~mask.ravel()[::step]]
+    sample = data.flat[::step][~mask.flat[::step]]
     sample = sample if len(sample) else data[~mask]
     level = float(np.median(sample))
     # The tenth brightest pixel, so that no few hot ones can set the floor.
@@ -62,9 +61,9 @@ def _over_image(
     return np.pad(inner, beyond, "edge") if np.any(beyond) else inner
 
 
-def first_sky(data: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def first_sky(data: np.ndarray, exposure: Exposure) -> np.ndarray:
     """The cells' medians, without the odd ones, and with their gradients kept out to the edges."""
-    window = unmasked_window(mask)
+    window, mask = exposure.window, exposure.mask
     padded = np.pad(_mesh(data[window], mask[window], 0.5), 2, "reflect", reflect_type="odd")
     return _over_image(ndimage.median_filter(padded, 3), window, data.shape, margin=2)
 
@@ -72,7 +71,7 @@ def first_sky(data: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def first_noise(exposure: Exposure, light: np.ndarray, scale: float, floor: float) -> Noise:
     """The noise of an exposure whose pixels hold `light` above the sky, in units of `scale`."""
     mask, gain = exposure.mask, exposure.gain and exposure.gain * scale
-    window = unmasked_window(mask)
+    window = exposure.window
     sigma = -_mesh(light[window], mask[window], _ONE_SIGMA_BELOW)
     sigma = ndimage.median_filter(sigma, 3, mode="nearest")
     sigma = sigma.clip(max(floor / scale, _MIN_LOCAL_NOISE * float(np.median(sigma)), 1e-3))
@@ -82,7 +81,7 @@ def first_noise(exposure: Exposure, light: np.ndarray, scale: float, floor: floa
     )
     if exposure.error is not None:
         error = (exposure.error / scale).astype(np.float32, copy=False)
-        least, implied = _without_photons(error, light, mask)
+        least, implied = _without_photons(error, light, exposure)
         # Too low a start would take noise for sources and hot pixels. The map remains the floor.
         if np.median(variance[::8, ::8] / least[::8, ::8]) > _MAP_TOLERANCE:
             variance = np.maximum(variance, least)
@@ -119,16 +118,16 @@ def _is_flat(exposure: Exposure) -> bool:
 
 
 def _without_photons(
-    error: np.ndarray, light: np.ndarray, mask: np.ndarray
+    error: np.ndarray, light: np.ndarray, exposure: Exposure
 ) -> tuple[np.ndarray, float | None]:
     """The variance of a noise map without the sources' photons, and the gain that those imply.
 
     Weights made from the noisy pixels themselves would bias the fit towards low pixels.
     """
-    variance, smooth = error**2, first_sky(error, mask)
+    variance, smooth = error**2, first_sky(error, exposure)
     lit = light > _PHOTONS_COUNT * smooth
     light, level = light[lit], smooth[lit]
-    bright = ~mask[lit] & (light > _PHOTONS_SHOW * level)
+    bright = ~exposure.mask[lit] & (light > _PHOTONS_SHOW * level)
     extra = (variance[lit] - level**2)[bright]
     if len(extra) < 10 or np.median(extra / level[bright] ** 2) < _MIN_PHOTON_SHARE:
         return variance, None

@@ -18,7 +18,6 @@ from .patterns.radon import ridges
 from .patterns.stripes import subtract_stripes
 from .patterns.trails import subtract_trails
 from .planes import Window
-from .tiles import unmasked_window
 
 _MAX_RECORDED = 200  # lines in a model file
 
@@ -49,7 +48,7 @@ class Flaws:
     sought: bool = True  # if not, there is only what the file says
     light: np.ndarray | None = None  # the sum of the `patterns`, in the scene's units
     patterns: list[Pattern] = field(default_factory=list)
-    _window: Window = field(default_factory=lambda: np.s_[0:, 0:])  # in which they were sought
+    _window: Window = field(default_factory=lambda: np.s_[0:, 0:])  # in which they are sought
 
     @classmethod
     def of(cls, exposure: Exposure) -> Flaws:
@@ -59,13 +58,13 @@ class Flaws:
             bits[1:][saturated[:-1] & ~saturated[1:]] |= np.uint8(PixelFlag.BLEED)
             bits[:-1][saturated[1:] & ~saturated[:-1]] |= np.uint8(PixelFlag.BLEED)
             bits[saturated] |= np.uint8(PixelFlag.SATURATED)
-        return cls(bits, not exposure.keep_flaws)
+        return cls(bits, not exposure.keep_flaws, _window=exposure.window)
 
     def subtract_patterns(self, data: np.ndarray, sky: np.ndarray) -> bool:
         """Take all that `patterns` can find off `data`. Says whether there were any."""
         if not self.sought:
             return False
-        window = unmasked_window(self.marked(PixelFlag.MASKED))
+        window = self._window
         data, sky, bits = data[window], sky[window], self.bits[window]
         rest = data - sky
         rest[bits != 0] = np.nan
@@ -82,7 +81,7 @@ class Flaws:
         found += map(Pattern.transposed, subtract_charge_trails(rest.T, peaks[:, ::-1]))
         if not found:
             return False
-        self.light, self.patterns, self._window = np.zeros(self.bits.shape, "f4"), found, window
+        self.light, self.patterns = np.zeros(self.bits.shape, "f4"), found
         self.light[window] = np.nan_to_num(data - sky - rest, copy=False)
         data -= self.light[window]
         for one in found:

@@ -24,17 +24,24 @@ _SIDE_RATIO, _MAX_SIDE = 1.4, 301  # between the sizes of boxes, and the largest
 _STARS_FITTED = 3  # the nearest, whose fluxes can trade with a galaxy's
 _OUTLIER_SIGMAS = 4.0  # beyond which a pixel loses weight, as on a star that is not yet found
 _MAX_MISFIT = 0.1  # of a galaxy's own chi-square, that may be left in its box
-_NUCLEUS = 0.7  # in FWHM: a point this near a galaxy's centre is that galaxy
+_MIN_HOST_RADIUS = 1.0  # in FWHM: a smaller galaxy right under a listed source is that source
+NUCLEUS = 0.7  # in FWHM: a point this near a galaxy's centre is that galaxy
 
 
 def make_galaxies(patch: Patch, chosen: np.ndarray, found: Shapes) -> None:
-    """Turn the `chosen` point sources, which are `found` too wide, into galaxies."""
+    """Turn the `chosen` point sources, which are `found` too wide, into galaxies.
+
+    A listed one stays, and gets a host beneath it.
+    """
     sources, size = patch.sources, found.size[chosen].clip(0.1, 2)
+    is_host = sources.listed[chosen] >= 0
     profiles = np.tile([*_USUAL_PROFILE, 0], (len(size), 1))
-    profiles[:, LOG_RADIUS] = np.log(0.6 * patch.settings.fwhm * np.sqrt(size))
-    points, flux = sources.points[chosen], sources.flux[chosen] * (1 + size)
+    profiles[:, LOG_RADIUS] = np.log(
+        patch.settings.fwhm * np.where(is_host, _MIN_HOST_RADIUS, 0.6 * np.sqrt(size))
+    )
+    points, flux = sources.points[chosen], sources.flux[chosen] * (~is_host + size)
     profiles[:, SIDE] = _sides(patch, flux, profiles)
-    patch.remove(chosen)
+    patch.remove(chosen & (sources.listed < 0))
     patch.add_galaxies(points, flux, profiles)
 
 
@@ -161,11 +168,13 @@ def _prune(patch: Patch, least_snr: float) -> None:
     gone |= ((xy < -fwhm) | (xy > np.flip(patch.shape) + fwhm)).any(1)
     # A small galaxy on a large one is its own; two of a size at one place are one.
     gone[weak[distance < np.maximum(fwhm, np.minimum(radius[weak], radius[strong]))]] = True
+    is_under = is_near(xy, sources.xy[sources.listed >= 0], NUCLEUS * fwhm)
+    gone |= is_under & (radius < _MIN_HOST_RADIUS * fwhm)
     shrunk = ~gone & (radius < _RADII[0] * fwhm)
     points, flux = galaxies.points[shrunk], galaxies.flux[shrunk]
     galaxies.settled[distance_to(xy, xy[gone]) < 2 * radius + fwhm] = False
     patch.remove_galaxies(gone | shrunk)
-    nuclei = is_near(sources.xy, galaxies.points[:, :2], _NUCLEUS * fwhm) & (sources.listed < 0)
+    nuclei = is_near(sources.xy, galaxies.points[:, :2], NUCLEUS * fwhm) & (sources.listed < 0)
     galaxies.settled[is_near(galaxies.points[:, :2], sources.xy[nuclei], fwhm)] = False
     patch.remove(nuclei)
     patch.add(points, flux)

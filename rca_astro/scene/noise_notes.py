@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..io.exposure import Exposure
 from .noise import Noise
 
 
-def noise_notes(noise: Noise, exposure: Exposure, scale: float, header_gain: float) -> list[str]:
-    """Sentences on the sky's noise and the gain. `scale` is the unit of the scene's maps."""
+def noise_notes(
+    noise: Noise, exposure: Exposure, scale: float, sigma: float, header_gain: float
+) -> list[str]:
+    """Sentences on the sky's noise and the gain. `scale` is the unit of `sigma` and the maps."""
     notes, gain = [], 1 / (noise.inverse_gain * scale) if noise.inverse_gain else None
     if exposure.error is None:
-        sample, masked = noise.sky_variance[::16, ::16], exposure.mask[::16, ::16]
-        sigma = np.sqrt(np.median(sample if masked.all() else sample[~masked])) * scale
-        notes.append(f"The sky's noise is measured as {sigma:.4g}.")
+        notes.append(f"The sky's noise is measured as {sigma * scale:.4g}.")
     if noise.gain_source == "measured" and header_gain:
         found = f"a gain of {gain:.3g}" if gain else "no photon noise"
         stated = 1 / (header_gain * scale)

@@ -80,6 +80,25 @@ def pick(image: np.ndarray | float, index: np.ndarray | None) -> np.ndarray:
     return values if index is None or not values.ndim else values.take(index, mode="clip")
 
 
+def spread_over(last: int, count: int) -> np.ndarray:
+    """So many whole numbers from 0 to `last`, evenly spread and alike from either end."""
+    places = np.linspace(0, last, count)
+    return np.where(
+        places < last / 2, np.floor(places + 0.5), last - np.floor(last - places + 0.5)
+    ).astype(int)
+
+
+def sample_lines(pixels: int, stride: int) -> np.ndarray:
+    """Rows or columns about `stride` apart. An even number, so that a mirror takes the same."""
+    return np.unique(spread_over(pixels - 1, 2 * -(-pixels // (2 * stride))))
+
+
+def sampled(image: np.ndarray, stride: int) -> np.ndarray:
+    """The pixels of an image on its `sample_lines`."""
+    rows, columns = (sample_lines(n, stride) for n in image.shape)
+    return image.take(rows, 0).take(columns, 1)
+
+
 def binned(image: np.ndarray, factor: int) -> np.ndarray:
     """Sums in squares of `factor` pixels. The rest at the far edges is lost."""
     ny, nx = (n - n % factor for n in image.shape)
@@ -103,7 +122,7 @@ def cells(image: np.ndarray, side: int) -> np.ndarray:
     counts = [max(n // side, 1) for n in image.shape]
     sides = tuple(n // count for n, count in zip(image.shape, counts, strict=True))
     y, x = (
-        np.linspace(0, n - length, count).round().astype(int)
+        spread_over(n - length, count)
         for n, length, count in zip(image.shape, sides, counts, strict=True)
     )
     return sliding_window_view(image, sides)[y[:, None], x].reshape(*counts, -1)

@@ -15,10 +15,11 @@ from .sky import Sky
 _CLIP_SIGMAS = 5.0  # at which residuals are clipped, for judging the sky
 _MIN_CORE_ERROR = 0.02  # of a star's light: its pixels say little of the sky's noise
 _BLANK_VARIANCE = 0.1  # of the sky's: where the wings' error adds more, the sky is not blank
-_RESAMPLED = 0.35  # correlation of neighbouring pixels: more than faint stars give
+_RESAMPLED = 0.2  # correlation of neighbouring pixels: more than faint stars give
 _MIN_LIGHT = 0.3  # of the sky's noise: a pixel with less is sky
 _MAX_LEVERAGE = 0.9  # a pixel that fixes its star's flux alone has no residual to speak of
 _PIXELS_AN_OCTAVE = 4000  # of brightness: they give a median to a few per cent
+_THINNING = 1, 1009  # of x and y: a prime keeps the pixels that are taken out of rows and columns
 _MAX_WIDENING = 0.1  # of the PSF's variance, beyond the narrower sources': more is no star
 
 
@@ -68,9 +69,12 @@ def noise_sample(patch: Patch) -> NoiseSample:
     index = index[: None if len(sources) else 0]
     octave = np.log2(1 + light.take(index) / np.sqrt(noise.sky_variance.take(index))).astype(int)
     stride = np.bincount(octave) // _PIXELS_AN_OCTAVE + 1
-    index = index[np.arange(len(index)) % stride[octave] == 0]
+    # They are thinned by their distance from the middle, so that a mirror takes the same.
+    places = np.c_[np.divmod(index, patch.shape[1])[::-1]]
+    kept = abs(2 * places + 1 - patch.shape[::-1]) // 2 @ _THINNING % stride[octave] == 0
+    index = index[kept]
 
-    distance, nearest = tree(sources.xy).query(np.c_[np.divmod(index, patch.shape[1])[::-1]])
+    distance, nearest = tree(sources.xy).query(places[kept])
     zone = np.searchsorted(ZONE_RADII, distance / patch.settings.fwhm)
     # A saturated star has no core: all its pixels lie where the PSF is far less sure than they are.
     zone[patch.is_saturated()[nearest]] = len(ZONE_RADII)

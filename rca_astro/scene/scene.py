@@ -25,13 +25,13 @@ from .flaws import Flaws, PixelFlag
 from .noise import NoiseSample, PSFError, variance
 from .noise_notes import noise_notes
 from .patch import Patch, Settings
-from .planes import Plane, cut, pixelwise, values_at
+from .planes import Plane, cut, pixelwise, sampled, values_at
 from .profiles import LOG_RADIUS, SIDE
 from .residuals import noise_sample
 from .search import MAX_ROUNDS, Search
 from .sky import Sky
 from .source_table import Columns
-from .tiles import Tile, tiles, unmasked_window
+from .tiles import Tile, tiles
 
 __all__ = ["Scene"]
 
@@ -39,6 +39,7 @@ DETECTION_SNR = 5.0  # noise alone passes it in about one pixel of three million
 _TILES_AT_ONCE = 3  # a crowded one takes some hundreds of megabytes
 _TILE_MARGIN = 12  # in FWHM: by then a star's pull on its neighbours and on the sky has died away
 _TILE_OVERLAP = 0.25  # in FWHM: a source this near a tile's edge goes to the tile that has it best
+_NOISE_STRIDE = 16  # pixels between samples of the noise map, which is smooth
 _GUESS_ERROR = PSFError(0.3, 1.0, 1.0, 1.0)  # of a PSF that is a guess
 _OWN_RADIUS = 1.0  # in FWHM: closer companions stay in a star's stamp, where they show it a double
 _MIN_NEIGHBOUR_ERROR = 0.05  # of a neighbour's light: its flux and place are not exact either
@@ -107,10 +108,10 @@ class Scene:
         self.level, self.scale, floor = level_and_scale(exposure)
         self.data = np.empty(self.shape, np.float32)
         pixelwise(lambda values: (values - self.level) / self.scale, exposure.data, out=self.data)
-        self.sky_level = first_sky(self.data, exposure.mask)
+        self.sky_level = first_sky(self.data, exposure)
         self.flaws = Flaws.of(exposure)
         if self.flaws.subtract_patterns(self.data, self.sky_level):
-            self.sky_level = first_sky(self.data, exposure.mask)
+            self.sky_level = first_sky(self.data, exposure)
         self.noise = first_noise(exposure, self.data - self.sky_level, self.scale, floor)
         self.flaws.add_noise(self.noise.sky_variance)
         self._header_gain = self.noise.inverse_gain
@@ -244,7 +245,7 @@ class Scene:
     ) -> list[Any]:
         """Run a `job` on each tile, and take up the outcome. Gives the job's own results."""
         margin = max(self.painter.size, round(_TILE_MARGIN * self.settings.fwhm))
-        every = tiles(unmasked_window(self.exposure.mask), margin)
+        every = tiles(self.exposure.window, margin)
         with threads(_TILES_AT_ONCE) as mapper:
             work = mapper(partial(self._fit_tile, job, threshold, describe), every)
             fitted = list(progress(work, label, len(every)))
@@ -312,6 +313,16 @@ class Scene:
         return 1 / inverse if inverse else None
 
     @property
+    def sky_sigma(self) -> float:
+        """The median noise of the sky in a pixel, in the units of the maps."""
+        window = self.exposure.window
+        variance, masked = (
+            sampled(one[window], _NOISE_STRIDE)
+            for one in (self.noise.sky_variance, self.exposure.mask)
+        )
+        return float(np.sqrt(np.median(variance if masked.all() else variance[~masked])))
+
+    @property
     def knot_spacing(self) -> float:
         """The median distance in pixels between the knots of the sky's spline."""
         return float(np.median([sky.spline.x.spacing for sky in self._skies.values()]))
@@ -374,8 +385,10 @@ class Scene:
         others *= ~mask
         data = (cut(self.data, xy, size) - cut(self.sky_level, xy, size) - others) * ~mask
         photons = noise.inverse_gain / (1 if noise.depth is None else values_at(noise.depth, xy))
+        sky_variance = cut(noise.sky_variance, xy, size)
+        sky_variance[mask] = 1  # as beyond the image, where the map has no value
         total = variance(
-            cut(noise.sky_variance, xy, size, 1), others, np.reshape(photons, (-1, 1, 1)),
+            sky_variance, others, np.reshape(photons, (-1, 1, 1)),
             max(noise.psf_error.near, _MIN_NEIGHBOUR_ERROR),
         )  # fmt: skip
         data, error, others = map(self.in_image_unit, (data, np.sqrt(total), others))
@@ -389,7 +402,7 @@ class Scene:
         """What the scene has found of the flaws and the noise, in words."""
         return [
             *self.flaws.notes(),
-            *noise_notes(self.noise, self.exposure, self.scale, self._header_gain),
+            *noise_notes(self.noise, self.exposure, self.scale, self.sky_sigma, self._header_gain),
         ]
 
 

@@ -12,7 +12,7 @@ from .flaws import PixelFlag
 from .galaxies import fit_galaxies, make_galaxies
 from .hot_pixels import hot_pixels, revise_mask
 from .patch import Patch
-from .planes import enlarge, nearest_pixel, values_at
+from .planes import enlarge, nearest_pixel, sampled, spread_over, values_at
 from .profiles import LOG_RADIUS
 from .pruning import CONFUSED_SNR, CORE_RADIUS, KEPT_SNR, MIN_SEPARATION, prune
 from .residuals import noise_sample, study_sky
@@ -29,6 +29,7 @@ _CROWD_EVIDENCE = 0.75  # of the usual evidence is enough in a crowd to try a co
 _SURE_SNR = 8.0  # of a peak that no noise makes
 _STRUCTURED_EXCESS = 4.0  # of the filtered variance: more than resampling alone gives
 _MIN_NEGATIVE_SHARE = 0.15  # of such peaks: an image with so many negative ones is a difference
+_MAX_LEVEL = 0.1  # sigmas: the median of the filtered residual, beyond which it is taken off
 _CONFUSED_DENSITY = 0.012  # such peaks in a square FWHM, beyond twice the troughs, that are needed
 _MAX_SOURCES_A_PIXEL = 0.05  # more would take up much of the noise itself
 
@@ -211,7 +212,7 @@ class Search:
         patch, sources, galaxies = self.patch, self.patch.sources, self.patch.galaxies
         least = np.maximum(_ELONGATION_SIGMAS * found.size_error, 2 * _MIN_GALAXY_WIDTH)
         wide = self._galaxies_and_pairs(found)[0] & (found.size > least)
-        wide &= (sources.listed < 0) & (sources.flux > 0) & ~patch.is_saturated()
+        wide &= (sources.flux > 0) & ~patch.is_saturated()
         wide[wide] = ~is_near(sources.xy[wide], self._widened, 1)
         # A star on a galaxy looks wide until that galaxy is fitted, so the widest goes first.
         rows, reach = np.flatnonzero(wide), _HOST_REACH * self.fwhm
@@ -284,6 +285,9 @@ class Search:
     def _peaks(self, score: np.ndarray) -> np.ndarray:
         """(n, 2) the peaks that may be sources."""
         least = _PEAK_SNR * self.threshold
+        # A sky that is a little low lifts every peak of the noise, as if they were a crowd.
+        if (level := np.median(sampled(score, 2 * round(self.fwhm + 0.5)))) > _MAX_LEVEL:
+            score = score - level
         xy = self.filter.peaks(score, min(_CROWD_EVIDENCE * least, CONFUSED_SNR))
         confused, height = self._is_confused(xy, score), values_at(score, xy)
         self._confused = np.r_[self._confused, xy[confused]]
@@ -319,10 +323,7 @@ class Search:
         def around(values: np.ndarray) -> np.ndarray:
             return ndimage.uniform_filter(values, _CONFUSED_CELLS, mode="constant").take(cell(xy))
 
-        middles = (
-            ((np.arange(n) + 0.5) * side / n).astype(int)
-            for n, side in zip(counts, shape, strict=True)
-        )
+        middles = map(spread_over, shape - 1, counts)
         pixels = patch.good.image[np.ix_(*middles)] * (shape / counts).prod()
         excess = number(xy) - 2 * number(self.filter.peaks(-score, CONFUSED_SNR))
         has_room = around(_MAX_SOURCES_A_PIXEL * pixels - number(patch.sources.xy)) > 0

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from .banded import Banded, project
-from .planes import cell_quantiles
+from .planes import cell_quantiles, sample_lines, sampled
 from .spline import Axis, Spline
 
 _KNOT_SPACINGS = 16.0, 1.8  # in FWHM, the widest and the closest: a looser sky would fit stars
@@ -59,7 +59,7 @@ class Sky:
         stride = max(round(fwhm), 1)
         down, along = map(_flux_filters, image.shape, profiles, [stride] * 2)
         filtered = project(down, image, along)
-        scale = np.where(blank[::stride, ::stride], variance[::stride, ::stride] ** -0.5, np.nan)
+        scale = np.where(sampled(blank, stride), sampled(variance, stride) ** -0.5, np.nan)
         best, least = None, np.inf
         for spacing in _spacings(fwhm):
             if best and spacing < closest:
@@ -80,8 +80,8 @@ class Sky:
 
 def excess_of(scores: np.ndarray, good: np.ndarray, fwhm: float, least: float = 1.0) -> np.ndarray:
     """A mesh of the variance of signal-to-noise ratios in `good` pixels; `least` or more."""
-    every = (slice(None, None, max(round(fwhm), 1)),) * 2
-    return _significant(_mean_squares(np.where(good[every], scores[every], np.nan)), least)
+    good, scores = (sampled(one, max(round(fwhm), 1)) for one in (good, scores))
+    return _significant(_mean_squares(np.where(good, scores, np.nan)), least)
 
 
 def _spacings(fwhm: float) -> np.ndarray:
@@ -93,7 +93,9 @@ def _spacings(fwhm: float) -> np.ndarray:
 def _flux_filters(pixels: int, profile: np.ndarray, stride: int) -> Banded:
     """The PSF's `profile` at every `stride` pixels along one axis, with unit norm."""
     start = pixels + len(profile) // 2
-    values = sliding_window_view(np.pad(profile, pixels), pixels)[start : start - pixels : -stride]
+    values = sliding_window_view(np.pad(profile, pixels), pixels)[
+        start - sample_lines(pixels, stride)
+    ]
     return Banded(values / np.sqrt(np.vecdot(values, values))[:, None])
 
 

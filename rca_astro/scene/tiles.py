@@ -40,12 +40,6 @@ class Tile:
         return np.minimum(xy + 0.5 - low, high - 0.5 - xy).min(1)
 
 
-def unmasked_window(mask: np.ndarray) -> Window:
-    """The image without the rows and columns round its edge that are wholly masked."""
-    y, x = (np.flatnonzero(~mask.all(axis)) for axis in (1, 0))
-    return slice(y[0], y[-1] + 1), slice(x[0], x[-1] + 1)
-
-
 def tiles(window: Window, margin: int) -> list[Tile]:
     """Even tiles that cover a window of an image."""
     axes = []

@@ -18,7 +18,7 @@ from ..scene.scene import DETECTION_SNR, Scene, Stamps
 from . import detections, haloes, moments, selection
 from .container import Stars
 from .flags import StarFlag, usable
-from .listed import StarList
+from .listed import StarList, measure_listed
 from .moments import positions_of
 from .pixels import Pixels
 from .selection import CANDIDATE_SNR
@@ -83,14 +83,17 @@ class Candidates:
 
     def __init__(self, scene: Scene, listed: StarList | None, choices: Choices) -> None:
         self.scene, self.listed, self.choices, self.notes = scene, listed, choices, list[str]()
+        # The first look is at the unmasked window, so that a blank margin changes nothing.
+        self._corner = np.array([part.start for part in scene.exposure.window[::-1]])
         pixels, given = Pixels.of(scene), choices.fwhm
+        xy = listed.xy - self._corner if listed else None
         # The file's gain, in the scene's units: a measured one would move the threshold with it.
         self._gain = 1 / pixels.inverse_gain if pixels.inverse_gain else None
-        size = float(given or selection.measure_star_size(pixels, listed))
+        size = float(given or selection.measure_star_size(pixels, xy))
         self._faintest = choices.threshold or (DETECTION_SNR if listed else CANDIDATE_SNR)
         lowest = min(self._faintest, DETECTION_SNR)
         found = detections.of_one_size(pixels, size, lowest, 2 * limits.MAX_STARS)
-        table = listed.measure(pixels, size) if listed else found
+        table = found if xy is None else measure_listed(pixels, xy, size)
 
         slack = _GIVEN_SIZE_SLACK if given else _SIZE_SLACK
         locus = selection.classify(pixels, table, size, slack, self._faintest, choices.select)
@@ -116,6 +119,8 @@ class Candidates:
             twice = detections.repeats(positions_of(table), _SAME_STAR) & (table["flags"] == 0)
             table["flags"][twice] |= StarFlag.BLENDED
             table["plausible"][twice] = False
+        for one in (self.table, self.detections):
+            one["x"], one["y"] = (positions_of(one) + self._corner).T
         self.table["new"] = False
         self.flag_faint()
         self.stamp_size = int(choices.stamp_size or self._default_stamp_size(shared.extent()))
@@ -197,8 +202,10 @@ class Candidates:
         scene, table = self.scene, self.table
         xy, new = self.xy, np.empty((0, 2))
         if not self.listed:
-            sigma = np.sqrt(np.median(scene.noise.sky_variance[::16, ::16]))
-            bright = scene.found["flux"] > min(self._faintest, CANDIDATE_SNR) * sigma * self.size
+            bright = (
+                scene.found["flux"]
+                > min(self._faintest, CANDIDATE_SNR) * scene.sky_sigma * self.size
+            )
             new = scene.found["points"][bright & (scene.found["profiles"][:, SIDE] == 0), :2]
             new = new[distance_to(new, xy) > _SAME_SOURCE * self.size]
         again = np.flatnonzero(table["plausible"] & usable(table["flags"] & ~LIFTABLE))
@@ -208,7 +215,7 @@ class Candidates:
             table[name][again[better]] = found[name][: len(again)][better]
         if len(new):
             added = found[len(again) :]
-            added["flags"] = selection.pixel_flags(*self._bad_pixels(), new, self.size)
+            added["flags"] = self._pixel_flags(new)
             added["flags"][added["flags"] == 0] = StarFlag.BLENDED  # until a look at its shape
             added["plausible"], added["swelling"] = ~added["spike"], 0.0
             added["halo"], added["halo_error"], added["swollen"] = np.nan, np.nan, False
@@ -221,12 +228,15 @@ class Candidates:
         """Of what `measure_again` added, keep only the stars."""
         self.table = self.table[~self.table["new"] | usable(self.table["flags"])]
 
-    def _bad_pixels(self) -> tuple[np.ndarray, np.ndarray]:
+    def _pixel_flags(self, xy: np.ndarray) -> np.ndarray:
         exposure = self.scene.exposure
-        saturated = (
-            np.zeros_like(exposure.mask) if exposure.saturated is None else exposure.saturated
+        mask = exposure.mask[exposure.window]
+        full = (
+            np.zeros_like(mask)
+            if exposure.saturated is None
+            else exposure.saturated[exposure.window]
         )
-        return exposure.mask, saturated
+        return selection.pixel_flags(mask, full, xy - self._corner, self.size)
 
     def _moments(self, xy: np.ndarray, side: int) -> Table:
         """The moments of the sources at `xy`, each in its own clean stamp."""

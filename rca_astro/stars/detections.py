@@ -53,7 +53,8 @@ def _peaks(pixels: Pixels, sigma: float, threshold: float, *, local: bool) -> np
         list(mapper(fill, blocks(len(score), min(pixels.data.shape[1], _STRIP_WIDTH))))
     every = slice(None, None, score.size // _NOISE_SAMPLE | 1)
     # Resampling raises the scatter. Sources may fill much of the frame, so a low quantile gives it.
-    scatter = np.quantile(abs(score.ravel()[every]), 0.2) / ndtri(0.6)
+    some = abs(score.ravel()[every])  # where all is masked, it is 0
+    scatter = np.quantile(some[some > 0] if some.any() else 0, 0.2) / ndtri(0.6)
     return detector.peaks(score, threshold * float(np.clip(scatter, 1, _MAX_SCATTER)))
 
 

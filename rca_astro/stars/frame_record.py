@@ -58,7 +58,7 @@ def scene_pictures(scene: Scene) -> dict[str, Table]:
     binning = block_size(scene.shape)
     sums = binned_formula(lambda data, sky, light, bad: (data - sky - light) * ~bad, binning, *maps)
     blocks = sums / binning**2
-    sigma = float(np.sqrt(np.median(scene.noise.sky_variance[::16, ::16]))) / binning
+    sigma = scene.sky_sigma / binning
     steps = np.clip(blocks / sigma * _STEPS_PER_SIGMA, -32767, 32767).round().astype(np.int16)
     sigma *= scene.scale
     sky, sky_binning = block_means(scene.sky_level, _SKY_BLOCKS)

@@ -44,6 +44,16 @@ def recentre(pixels: Pixels, xy: np.ndarray, fwhm: float) -> np.ndarray:
     return np.where(peak[:, 0] > _LEAST_SNR, np.round(xy) + centres, xy)
 
 
+def measure_listed(pixels: Pixels, xy: np.ndarray, fwhm: float) -> Table:
+    """Measure the source at each position. Where none is seen, the position stands."""
+    sources = moments.measure(pixels, recentre(pixels, xy, fwhm), moments.window_for(fwhm))
+    moved = np.hypot(*(positions_of(sources) - xy).T)
+    sources["settled"] &= moved < _FURTHEST_MOVE * max(fwhm, 2)
+    lost = ~sources["settled"] | (sources["snr"] < _LEAST_SNR)
+    sources["x"][lost], sources["y"][lost] = xy[lost].T
+    return sources
+
+
 @dataclass(frozen=True)
 class StarList:
     """A table with 0-based ``x`` and ``y``, and the coordinates that the PSF depends on."""
@@ -62,16 +72,6 @@ class StarList:
     def xy(self) -> np.ndarray:
         """(n, 2) positions, with the missing ones far off the image."""
         return np.nan_to_num(positions_of(self.table), nan=-_FAR).clip(-_FAR, _FAR)
-
-    def measure(self, pixels: Pixels, fwhm: float) -> Table:
-        """Measure the source at each position. Where none is seen, the position stands."""
-        xy = self.xy
-        sources = moments.measure(pixels, recentre(pixels, xy, fwhm), moments.window_for(fwhm))
-        moved = np.hypot(*(positions_of(sources) - xy).T)
-        sources["settled"] &= moved < _FURTHEST_MOVE * max(fwhm, 2)
-        lost = ~sources["settled"] | (sources["snr"] < _LEAST_SNR)
-        sources["x"][lost], sources["y"][lost] = xy[lost].T
-        return sources
 
     def columns(self, taken: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The list's other columns, renamed where a name is `taken`."""

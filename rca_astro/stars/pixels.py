@@ -23,10 +23,13 @@ class Pixels:
 
     @classmethod
     def of(cls, scene: Scene) -> Pixels:
-        """A scene's image less its sky."""
-        saturated = scene.flaws.marked(PixelFlag.SATURATED)
-        mask = scene.flaws.marked(~(PixelFlag.SATURATED | PixelFlag.BLEED))
-        data, error = _filled(scene.data - scene.sky_level, mask), np.sqrt(scene.noise.sky_variance)
+        """The unmasked window of a scene's image, less its sky."""
+        window = scene.exposure.window
+        flaws = scene.flaws.part(window)
+        saturated = flaws.marked(PixelFlag.SATURATED)
+        mask = flaws.marked(~(PixelFlag.SATURATED | PixelFlag.BLEED))
+        data = _filled(scene.data[window] - scene.sky_level[window], mask)
+        error = np.sqrt(scene.noise.sky_variance[window])
         return cls(data, error, mask, saturated, scene.noise.inverse_gain)
 
     @classmethod

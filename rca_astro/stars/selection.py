@@ -12,7 +12,7 @@ from ..scene.planes import cut
 from ..scene.scene import DETECTION_SNR
 from . import detections, haloes, moments, sequences
 from .flags import StarFlag, usable
-from .listed import StarList, recentre
+from .listed import recentre
 from .locus import WELL_MEASURED, Locus, find_locus, nonlinear, shape_flags
 from .moments import positions_of
 from .pixels import Pixels
@@ -73,10 +73,10 @@ def _clumps_of_hot_pixels(sources: Table) -> np.ndarray:
     return narrow if spike.sum() > np.sum(narrow & ~spike & (snr > CANDIDATE_SNR)) / 2 else none
 
 
-def measure_star_size(pixels: Pixels, listed: StarList | None) -> float:
-    """The stars' size in pixels, from a first pass that assumes nothing of it."""
-    if listed:
-        xy = recentre(pixels, listed.xy[:_FIRST_PASS_SOURCES], 3)
+def measure_star_size(pixels: Pixels, listed: np.ndarray | None) -> float:
+    """The stars' size in pixels, from a first pass over all sources or the (n, 2) `listed`."""
+    if listed is not None:
+        xy = recentre(pixels, listed[:_FIRST_PASS_SOURCES], 3)
         sources = moments.measure_any_size(pixels, xy)
         sources = sources[~detections.repeats(positions_of(sources), sources["size"] / 2)]
     else:

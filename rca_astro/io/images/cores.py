@@ -13,8 +13,8 @@ _MIN_FILLED = 4  # pixels that must hold one value, before it is taken for a fil
 _MAX_FILL = 0.4  # of the rim's height: a filled core lies lower
 #: Of the top: the peaks of stars that are surely linear, and the least of one at a soft ceiling
 _LINEAR_PEAKS, _MIN_CEILING_PEAK = (0.2, 0.5), 0.6
-_MIN_LINEAR, _MIN_SWOLLEN = 5, 3  # stars that show the usual area, and that show the ceiling
-_MIN_SWELLING = 2.5  # times the usual area above half the peak: no change of the PSF gives so much
+_MIN_LINEAR = 5  # stars, that show the usual area above half the peak
+_SWELLINGS = 2.5, 20.0  # times that: more than a change of the PSF gives, and less than a planet's
 #: The area above half the peak over that above a fifth: 0.43 for a Gaussian, and less for a galaxy
 _MIN_FLATNESS = 0.5
 _MAX_ELONGATION = 0.3  # of a swollen star: a blend of such an area has more
@@ -65,7 +65,7 @@ def restore_soft_cores(pixels: Samples, findings: Findings) -> tuple[float, np.n
     data, sky, height = pixels.data, pixels.sky, pixels.top - pixels.sky
     lowest = sky + _LINEAR_PEAKS[0] / 2 * height
     at = pixels.bright[data.take(pixels.bright) > lowest]
-    if len(at) < _MIN_LINEAR + _MIN_SWOLLEN or lowest < pixels.bright_level:
+    if len(at) <= _MIN_LINEAR or lowest < pixels.bright_level:
         return None
     source, values = touching_groups(at, data.shape[1]), (data.take(at) - sky) / height
     peak = ndimage.maximum(values, source, np.arange(source.max() + 1))
@@ -74,12 +74,13 @@ def restore_soft_cores(pixels: Samples, findings: Findings) -> tuple[float, np.n
     linear = (peak > _LINEAR_PEAKS[0]) & (peak < _LINEAR_PEAKS[1]) & (np.bincount(source) > 1)
     if np.count_nonzero(linear) < _MIN_LINEAR:
         return None
-    swollen = (peak > _MIN_CEILING_PEAK) & (area > _MIN_SWELLING * np.median(area[linear]))
+    least, most = np.multiply(_SWELLINGS, np.median(area[linear]))
+    swollen = (peak > _MIN_CEILING_PEAK) & (area > least) & (area < most)
     in_core = swollen[source] & (values > peak[source] / 2)
     y, x = np.divmod(at, data.shape[1])
     is_flat = swollen & (area > _MIN_FLATNESS * wider)
     shapes = (_elongation((x + 1j * y)[in_core & (source == k)]) for k in np.flatnonzero(is_flat))
-    if sum(one < _MAX_ELONGATION for one in shapes) < _MIN_SWOLLEN:
+    if min(shapes, default=1) > _MAX_ELONGATION:
         return None
     level = sky + _LINEAR_SHARE * float(np.median(peak[swollen])) * height
     cores = np.zeros(data.shape, bool)
