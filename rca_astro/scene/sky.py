@@ -22,6 +22,7 @@ _CELL = 14  # samples a side, one FWHM apart, in which the scatter of fluxes is 
 _QUANTILES = 0.1, 0.35, 0.6  # low ones, which sources hardly move
 _QUANTILE_SPAN, _MIDDLE_OFFSET = 1.535, 0.385  # sigmas: between the outer two, and up to the mean
 _MIN_IMPROVEMENT = 0.02  # of the flux error: what each step to a looser sky must gain
+_COST_ERROR = 0.015  # likewise: about what the choice of samples alone changes
 _MAX_EXCESS = 10.0  # times the typical one: no one galaxy or defect is to decide on the sky
 # A cell's variance is believed as far as its own error allows: alone, and with those around it.
 _CELL_CONFIDENCE, _GROUP_CONFIDENCE = 0.65, 0.88
@@ -60,22 +61,22 @@ class Sky:
         down, along = map(_flux_filters, image.shape, profiles, [stride] * 2)
         filtered = project(down, image, along)
         scale = np.where(sampled(blank, stride), sampled(variance, stride) ** -0.5, np.nan)
-        best, least = None, np.inf
-        for spacing in _spacings(fwhm):
-            if best and spacing < closest:
+        skies, costs = list[Sky](), list[float]()
+        for step, spacing in enumerate(_spacings(fwhm)):
+            if skies and spacing < closest:
                 break
-            spline, least = Spline(image.shape, spacing), least - _MIN_IMPROVEMENT
+            spline, penalty = Spline(image.shape, spacing), step * _MIN_IMPROVEMENT
             response = max(1 - _taken_up(spline.y, down) * _taken_up(spline.x, along), 0.05)
-            if -np.log(response) / 2 > least:
+            if skies and penalty - np.log(response) / 2 > min(costs):
                 break  # even white noise would be no better under this sky
             sky = (down @ spline.y.basis) @ spline.fit(image) @ (along @ spline.x.basis).T
             excess = _mean_squares((filtered - sky) * scale) / response
             capped = excess.clip(max=_MAX_EXCESS * max(np.median(excess), 1))
-            cost = np.log(max(np.sqrt(capped).mean(), 1) / response**0.5)
-            if best is None or cost < least:
-                best, least = cls(spline, response, _significant(excess)), cost
-        assert best is not None
-        return best
+            costs.append(penalty + np.log(max(np.sqrt(capped).mean(), 1) / response**0.5))
+            skies.append(cls(spline, response, _significant(excess)))
+        # Of several that are about as good, the middle one: the very best is a matter of chance.
+        chances = np.exp((min(costs) - np.array(costs)) / _COST_ERROR)
+        return skies[round(np.average(np.arange(len(skies)), weights=chances))]
 
 
 def excess_of(scores: np.ndarray, good: np.ndarray, fwhm: float, least: float = 1.0) -> np.ndarray:

@@ -69,6 +69,15 @@ def test_a_pattern_is_subtracted(name):
     assert np.quantile(abs(as_star), 0.999) < 2.5  # sigmas of a star's flux
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_trail_under_a_row_of_stars_is_found(seed):
+    rng = np.random.default_rng(seed)
+    places = 120 + 135j + np.exp(-1j * np.radians(25)) * rng.uniform(-110, 110, 8)
+    row = sum(3e4 * star(X - one.real, Y - one.imag) for one in places)
+    assert kinds(Scene(rng.poisson(stars(rng)[0] + row + SKY + trail(25, 30)))) == ["trail"]
+    assert kinds(Scene(rng.poisson(stars(rng)[0] + row + SKY))) == []
+
+
 def spiked(rng):
     dx, dy = X - 120, Y - 130
     arms = sum(np.exp(-0.5 * (a / 1.2) ** 2) / (1 + (b / 8) ** 2) for a, b in ((dx, dy), (dy, dx)))

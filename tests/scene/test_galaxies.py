@@ -4,8 +4,10 @@ import galsim
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter
+from scipy.signal import fftconvolve
 
-from rca_astro import Scene, measure
+from rca_astro import RCAWarning, Scene, measure
 from rca_astro.scene.drawing import Painter
 from rca_astro.scene.planes import Plane
 from rca_astro.scene.profiles import add_profiles, draw_profiles
@@ -47,3 +49,24 @@ def test_a_galaxy_larger_than_its_box_leaves_no_step_at_the_border(scope):
     add_profiles([plane], painter, np.array([[60.0, 60.0]]), np.array([1e6]), profile)
     steps = abs(np.diff(plane.image[60]))
     assert plane.image.max() > 100 and steps[[29, 90]].max() <= steps[31:89].max() / 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_listed_sources_on_small_hosts_get_their_own_fluxes(scope, seed):
+    rng, (y, x) = np.random.default_rng(seed), np.indices((200, 200))
+    xy = scope.grid(rng, 200, 45)
+    centres = xy @ [1, 1j] + 4 * np.exp(2j * np.pi * rng.random(len(xy)))
+    discs = sum(500 * np.exp(-abs(x + 1j * y - one) / 4) for one in centres)
+    light = fftconvolve(discs, scope.profile(*np.mgrid[-20:21, -20:21]), "same").clip(0)
+    image = rng.poisson(light + scope.draw(200, xy, 5e3) + 200)
+    rows = measure(image, scope.field, xy, fixed_positions=True, gain=1)
+    assert np.mean(rows["flux_total"]) == pytest.approx(5e3, rel=0.04)
+
+
+def test_a_listed_compact_galaxy_keeps_its_light_and_is_flagged(scope, rng):
+    xy = scope.grid(rng, 120, 40)
+    image = rng.poisson(gaussian_filter(scope.draw(120, xy, 3e4), 1.0) + 200)
+    with pytest.warns(RCAWarning, match="misses the bright stars"):
+        rows = measure(image, scope.field, xy, gain=1, refit=False)
+    assert all("extended" in names for names in rows["flag_names"])
+    assert np.all(rows["flux_total"] > 2.1e4)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.stats import mad_std
 
 from rca_astro import fit_image, measure
 
@@ -58,3 +59,37 @@ def test_a_mirror_or_a_margin_changes_no_flux(scope, rng):
         rows, found = scope.match(measure(other, scope.field, **PLAIN), there)
         assert found.all()
         assert np.all(abs(rows["flux_total"] - plain["flux_total"]) < plain["flux_total_err"])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_second_image_beyond_the_fitted_core_is_part_of_the_psf(scope, seed):
+    rng = np.random.default_rng(seed)
+    xy = scope.grid(rng, 330, 50) + rng.uniform(-10, 10, (25, 2))
+    flux = 10 ** rng.uniform(4, 5.2, len(xy))
+    light = 0.8 * scope.draw(330, xy, flux) + 0.2 * scope.draw(330, xy + (20, 14), flux)
+    image = rng.poisson(light + 200)
+    catalogue = measure(image, fit_image(image, gain=1, validate=False), gain=1)
+    assert len(catalogue) <= len(xy) + 1
+    rows = scope.match(catalogue, xy, 8)[0]
+    assert np.median(rows["flux_total"] / flux) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.slow
+def test_blends_do_not_widen_the_psf_of_a_shallow_crowd(scope):
+    """One star in four square FWHM, and none above a signal-to-noise ratio of 60."""
+    errors = []
+    for rng in map(np.random.default_rng, range(5)):
+        flux = 1 / (rng.uniform(size=2000) ** 1.2 / 500 + 1 / 8000)
+        image = rng.poisson(scope.draw(270, rng.uniform(0, 269, (2000, 2)), flux) + 200)
+        field = fit_image(image, gain=1, validate=False)
+        errors.append((field.fwhm(135, 135) / scope.field.fwhm(0, 0)) ** 2 - 1)
+    assert np.sum(np.abs(errors) < 0.06) >= 4
+
+
+def test_errors_in_a_crowd_are_honest_and_flags_are_rare(scope, rng):
+    xy, flux = rng.uniform(0, 199, (800, 2)), 400 * rng.uniform(1e-3, 1, 800) ** -1.0
+    catalogue = measure(rng.poisson(scope.draw(200, xy, flux) + 200), scope.field, gain=1)
+    rows, found = scope.match(catalogue, xy[flux > 2000])
+    pulls = ((rows["x_fit"].value - xy[flux > 2000, 0]) / rows["x_err"].value)[found]
+    assert mad_std(pulls) == pytest.approx(1, abs=0.25)
+    assert np.mean(catalogue["flags"] != 0) < 0.2

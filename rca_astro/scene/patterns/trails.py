@@ -10,6 +10,7 @@ from scipy import ndimage
 from scipy.optimize import least_squares
 
 from ...conventions import FWHM_PER_SIGMA
+from ...io.pixels import robust_sigma
 from .pattern import Pattern, is_even, midmean, quantiles, spread
 from .radon import Line, ridges
 
@@ -21,6 +22,7 @@ _MIN_LENGTH, _MIN_ASPECT = 60, 40  # in pixels, and in sigmas: no galaxy is so t
 _MIN_SIGMAS = 5.0  # of a trail's median height, from the scatter of its pieces
 #: Its brightest fifth over its faintest, if it ends in the image and if not: a spike fades more
 _MAX_FADING = 2.5, 6.0
+_STAR_FREE_SHARE, _PLAIN_SIGMAS = 0.55, 7.0  # of a trail; and more than a lattice of stars gives
 _MAX_HEIGHT = 30.0  # in sigmas of a pixel: a brighter ridge is not known well enough to subtract
 _PROFILE_ERROR = 0.05  # of the light that is subtracted
 _MAX_FITTED = 8000  # pixels, which give the path to a small part of the width
@@ -196,7 +198,7 @@ def _is_trail(whole: _Band, run: slice, sigmas: float) -> bool:
     for side in sides:
         pieces = _pieces(np.where(is_clear, on - side, np.nan), length)
         # A trail that flickers scatters more than its sides do, and is no less sure for that.
-        scatter = min(spread(pieces), 2 * spread(_pieces(sides[0] - sides[1], length)))
+        scatter = min(robust_sigma(pieces), 2 * spread(_pieces(sides[0] - sides[1], length)))
         error = 1.1 * scatter / np.sqrt(max(np.isfinite(pieces).sum(), 1))
         if not midmean(pieces) > sigmas * error:
             return False
@@ -210,7 +212,11 @@ def _is_trail(whole: _Band, run: slice, sigmas: float) -> bool:
     if crosses:
         heights[0] += np.median(fifths) - _running(ridge, 12 * band.width + 24)
     smooth = ndimage.uniform_filter1d(np.nan_to_num(heights), int(2 * band.width) | 1, 1)
-    return is_even(smooth[0], smooth[1:], error)
+    on, off = smooth[0], smooth[1:]
+    # Stars may cover much of a trail, if the rest of it is far above its sides.
+    return is_even(on, off, error) or is_even(
+        on, off + _PLAIN_SIGMAS * error, 0.0, _STAR_FREE_SHARE
+    )
 
 
 def _fit_path(whole: _Band, run: slice) -> _Band:
