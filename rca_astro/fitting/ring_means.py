@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from ..io.pixels import median
 from ..model.wings.falloff import hats
 from ..model.wings.halo import JOIN, ramp
 from ..model.wings.rings import COMMON_KNOTS, N_RINGS, RING_STEP, Core, Rings
@@ -145,10 +146,7 @@ def _sector_members(core: Core, side: int) -> sparse.csr_array:
 
 def _median(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Along the last axis, which is kept; 0 where nothing is valid."""
-    count = valid.sum(-1, keepdims=True)
-    middle = np.concatenate([(count - 1).clip(0) // 2, count // 2], -1)
-    ranked = np.sort(np.where(valid, values, np.inf), -1)
-    return np.where(count, np.take_along_axis(ranked, middle, -1).mean(-1, keepdims=True), 0)
+    return np.nan_to_num(median(np.where(valid, values, np.nan)))[..., None]
 
 
 def _residual_levels(sums: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,23 +19,21 @@ from ..model.sky_frames import in_known_frame
 from .astrometry import missing_tables
 from .findings import Findings
 from .fits_file import plane_index, text
-from .images import counts
 from .images.bayer import balance_colours, shows_bayer_pattern
 from .images.borders import mask_borders
 from .images.cores import restore_filled_cores, restore_soft_cores
 from .images.instruments import UNKNOWN, recognise
-from .images.layout import NOISE_ROLES
-from .images.noise import as_sigma, match_to_sky, noise_role
-from .images.quality import read_flags
-from .images.raw import Map, RawImage
+from .images.maps import apply_flags, area_map, either, noise_map, relative_map
+from .images.noise import as_sigma, match_to_sky
+from .images.raw import RawImage
 from .images.samples import Samples
-from .images.saturation import saturation_level
 from .images.scaling import unwrap_counts
-from .images.sources import open_image, open_map
+from .images.settings import settle_gain, settle_saturation
+from .images.sources import open_image
 from .images.units import image_unit
-from .inputs import AnyWCS, HDUKey, ImageSource, MapSource, Number
+from .inputs import AnyWCS, HDUKey, ImageSource, MapSource
 from .pixel_areas import areas_from_wcs
-from .pixels import convert, native_float, sample, unwrap
+from .pixels import native_float, sample, unwrap
 from .zero_points import Calibration, UnsettledCalibration, find_calibration
 
 __all__ = ["Exposure", "read_exposure"]
@@ -245,13 +243,13 @@ def read_exposure(
             ceiling = 2 * ceiling + 1  # the counts were unsigned after all
         # The maps are judged on the stars that they would hide, so before they are applied.
         unmasked = Samples(data, bad.copy())
-        saturated = _apply_flags(raw, mask, bad_bits, unmasked, bad, saturated, findings)
-        noise, sigma = _noise_map(raw, given, unit), None
+        saturated = apply_flags(raw, mask, bad_bits, unmasked, bad, saturated, findings)
+        noise, sigma = noise_map(raw, given, unit), None
         if noise:
             sigma, missing = as_sigma(noise, unmasked, unit, findings)
             bad |= missing
-        area = _area_map(raw, pixel_area, bad, findings)
-        depth = _relative_map(raw.own_map(("exposure",)), bad, findings)
+        area = area_map(raw, pixel_area, bad, findings)
+        depth = relative_map(raw.own_map(("exposure",)), bad, findings)
     header, name, wcs, tables = raw.header, raw.name, raw.wcs, raw.wcs_tables
     del raw, unmasked
     if bad.all():
@@ -267,11 +265,11 @@ def read_exposure(
         _fill(sigma, bad)
 
     pixels = Samples(data, bad)
-    level = _saturation(saturation, unit, header, ceiling, pixels, findings)
+    level = settle_saturation(saturation, unit, header, ceiling, pixels, findings)
     if level is not None:
-        saturated = _either(saturated, data >= level)
+        saturated = either(saturated, data >= level)
     if level != np.inf:
-        saturated = _either(saturated, restore_filled_cores(pixels, findings))
+        saturated = either(saturated, restore_filled_cores(pixels, findings))
     is_unmarked = saturation is None and (saturated is None or not saturated.any())
     if is_unmarked and (soft := restore_soft_cores(pixels, findings)):
         level, saturated = soft[0], soft[1] | (data >= soft[0])
@@ -286,7 +284,7 @@ def read_exposure(
     if noise and sigma is not None:
         match_to_sky(noise, sigma, pixels, findings)
     gain_is_given = gain is not None
-    gain = _gain(gain, unit, header, pixels, findings)
+    gain = settle_gain(gain, unit, header, pixels, findings)
 
     for note in findings.notes:
         if note not in findings.warnings.values():
@@ -304,11 +302,6 @@ def read_exposure(
         error_is_given=noise is not None and noise.is_one_number,
         keep_flaws=keep_flaws,
     )
-
-
-def _either(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    """The union of two masks, of which None has no pixel."""
-    return first if second is None else second if first is None else first | second
 
 
 def _science_pixels(
@@ -343,108 +336,6 @@ def _fill(values: np.ndarray, bad: np.ndarray) -> float:
     return middle
 
 
-def _apply_flags(
-    raw: RawImage,
-    mask: MapSource | None,
-    bad_bits: int | None,
-    pixels: Samples,
-    bad: np.ndarray,
-    saturated: np.ndarray | None,
-    findings: Findings,
-) -> np.ndarray | None:
-    """Add the quality maps to `bad`, and give `saturated` with the pixels that they call so."""
-    maps = [] if mask is False else [raw.own_map(("flags",))]
-    if mask is not None and mask is not False:
-        maps.append(replace(open_map(raw, mask, "flags", "mask"), given=True))
-    for one in filter(None, maps):
-        flagged, full = read_flags(one, bad_bits, pixels, findings)
-        bad |= flagged
-        saturated = _either(saturated, full)
-        if bad.all():
-            raise ValueError(
-                f"{one.label} masks every pixel of {raw.name}: a mask is True or non-zero "
-                "where a pixel is bad; choose its bits with bad_bits= (--bad-bits), or pass "
-                "mask=False (--mask none)"
-            )
-    return saturated
-
-
-def _noise_map(raw: RawImage, given: dict[str, MapSource], unit: u.UnitBase | None) -> Map | None:
-    noise = None if given else raw.own_map(NOISE_ROLES)
-    for option, source in given.items():
-        if source is not False:
-            noise = open_map(raw, source, "sigma" if option == "error" else option, option)
-    return noise and replace(noise, role=noise_role(noise, unit))
-
-
-def _area_map(
-    raw: RawImage, given: MapSource | None, bad: np.ndarray, findings: Findings
-) -> np.ndarray | None:
-    if given is None:
-        return _relative_map(raw.own_map(("area",)), bad, findings)
-    if given is False:
-        return np.broadcast_to(np.float32(1), bad.shape)
-    found = open_map(raw, given, "area", "pixel_area")
-    values = unwrap(found.values, found.label)[0]
-    fits_image = values.shape in ((), bad.shape) and np.any(values > 0)
-    if not fits_image:
-        raise ValueError(
-            f"the map of the pixels' areas ({found.label}, of shape {values.shape}) must be "
-            f"positive, and of the image's shape, {bad.shape}"
-        )
-    return _relative_map(replace(found, values=np.broadcast_to(values, bad.shape)), bad, findings)
-
-
-def _relative_map(found: Map | None, bad: np.ndarray, findings: Findings) -> np.ndarray | None:
-    """A map of the pixels' areas or their exposure, about 1, and 1 where it has no value."""
-    if found is None or np.shape(found.values) != bad.shape:
-        return None
-    values, missing = native_float(unwrap(found.values, found.label)[0])
-    missing |= values <= 0
-    if missing.all():
-        return None
-    middle = Samples(values, missing).sky
-    # Areas near 1 are in units of the nominal pixel, to which the calibration refers.
-    if found.role != "area" or not 0.5 < middle < 2:
-        values /= middle
-    values[missing] = 1
-    findings.notes.append(f"The map of the pixels' {found.role} is {found.label}.")
-    return values.astype(np.float32, copy=False)
-
-
-def _one_number(value: Number, unit: u.UnitBase | None, option: str) -> float:
-    array, _, own_unit = unwrap(value, option)
-    if array.size != 1 or np.isnan(array).any():
-        raise ValueError(f"{option} must be one number, not {value!r}")
-    return float(convert(array, own_unit, unit, option).item())
-
-
-def _saturation(
-    given: Number | None,
-    unit: u.UnitBase | None,
-    header: fits.Header,
-    ceiling: float,
-    pixels: Samples,
-    findings: Findings,
-) -> float | None:
-    if given is None:
-        level = saturation_level(header, recognise(header), ceiling, pixels, findings)
-    elif (level := _one_number(given, unit, "saturation")) <= pixels.sky:
-        raise ValueError(
-            f"the saturation level given, {level:g}, is not above the sky, at {pixels.sky:g}"
-        )
-    if (
-        level is not None
-        and len(heights := pixels.data[pixels.peaks])
-        and np.median(heights) >= level
-    ):
-        findings.suspects.append(
-            f"most bright sources reach the saturation level of {level:.6g}: if they are not "
-            "saturated, raise it with saturation= (--saturation)"
-        )
-    return level
-
-
 def _balance(
     data: np.ndarray, sigma: np.ndarray | None, unusable: np.ndarray, findings: Findings
 ) -> None:
@@ -457,26 +348,3 @@ def _balance(
         f"it is a Bayer mosaic. Its colours were balanced on the stars, by factors of {scales}, "
         "so the PSF is their mean; bayer=False (--no-bayer) leaves the pixels as they are"
     )
-
-
-def _gain(
-    given: Number | None,
-    unit: u.UnitBase | None,
-    header: fits.Header,
-    pixels: Samples,
-    findings: Findings,
-) -> float | None:
-    if given is None:
-        return counts.header_gain(header, recognise(header), unit, pixels, findings)
-    gain = _one_number(given, None, "gain")
-    if gain < 0:
-        raise ValueError(f"gain must be positive, or 0 for no photon noise, not {gain:g}")
-    if not 0 < gain < np.inf:
-        return None
-    if reason := counts.refute_gain(gain, pixels):  # it stands: the user has the last word
-        warning = (
-            f"the gain given, {gain:g}, is doubtful, since {reason}: omit it to have it measured"
-        )
-        findings.warn(warning)
-        findings.suspects.append(warning)
-    return gain

@@ -195,7 +195,7 @@ def test_two_bare_columns_are_pixels_with_a_warning(tmp_path):
         ("<VOTABLE><RESOURCE><TAB", "VOTABLE, but is damaged"),
         (b"PK\x03\x04...", "spreadsheet"),
         (b"\x89PNG" + bytes(600), "not a table"),
-        (gzip.compress(CSV.encode())[:-12], "truncated"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-12], "truncated"),
     ],
 )
 def test_a_list_that_cannot_be_read_names_the_cause(save, content, cause):

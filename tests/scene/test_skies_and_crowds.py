@@ -66,7 +66,7 @@ def test_a_second_image_beyond_the_fitted_core_is_part_of_the_psf(scope, seed):
     rng = np.random.default_rng(seed)
     xy = scope.grid(rng, 330, 50) + rng.uniform(-10, 10, (25, 2))
     flux = 10 ** rng.uniform(4, 5.2, len(xy))
-    light = 0.8 * scope.draw(330, xy, flux) + 0.2 * scope.draw(330, xy + (20, 14), flux)
+    light = 0.8 * scope.draw(330, xy, flux) + 0.2 * scope.draw(330, np.add(xy, (20, 14)), flux)
     image = rng.poisson(light + 200)
     catalogue = measure(image, fit_image(image, gain=1, validate=False), gain=1)
     assert len(catalogue) <= len(xy) + 1

@@ -48,11 +48,11 @@ def spread(values: np.ndarray) -> float:
     return float(high - low) / 2
 
 
-def is_even(on: np.ndarray, off: np.ndarray, error: float, upper: float = 0.8) -> bool:
+def is_even(on: np.ndarray, off: np.ndarray, error: float) -> bool:
     """Whether values `on` a line are those `off` it plus one amount, good to about `error`.
 
-    A row of stars, a spike or a galaxy moves the `upper` quantile far more than a lower one.
+    A row of stars, a spike or a galaxy moves the upper values far more than the lower ones.
     """
-    shifts = quantiles(on.ravel(), (0.2, upper)) - quantiles(off.ravel(), (0.2, upper))
+    shifts = quantiles(on.ravel(), (0.2, 0.8)) - quantiles(off.ravel(), (0.2, 0.8))
     least, most = np.sort(shifts * np.sign(shifts.sum()))
     return bool(least > 0 and most < _MAX_UNEVENNESS * least + 2 * error)

@@ -10,7 +10,6 @@ from scipy import ndimage
 from scipy.optimize import least_squares
 
 from ...conventions import FWHM_PER_SIGMA
-from ...io.pixels import robust_sigma
 from .pattern import Pattern, is_even, midmean, quantiles, spread
 from .radon import Line, ridges
 
@@ -22,7 +21,8 @@ _MIN_LENGTH, _MIN_ASPECT = 60, 40  # in pixels, and in sigmas: no galaxy is so t
 _MIN_SIGMAS = 5.0  # of a trail's median height, from the scatter of its pieces
 #: Its brightest fifth over its faintest, if it ends in the image and if not: a spike fades more
 _MAX_FADING = 2.5, 6.0
-_STAR_FREE_SHARE, _PLAIN_SIGMAS = 0.55, 7.0  # of a trail; and more than a lattice of stars gives
+#: Of a plain trail: its floor over its sides' scatter, and its middle over that floor
+_PLAIN_SIGMAS, _PLAIN_RISE = 1.8, 1.3
 _MAX_HEIGHT = 30.0  # in sigmas of a pixel: a brighter ridge is not known well enough to subtract
 _PROFILE_ERROR = 0.05  # of the light that is subtracted
 _MAX_FITTED = 8000  # pixels, which give the path to a small part of the width
@@ -194,13 +194,13 @@ def _is_trail(whole: _Band, run: slice, sigmas: float) -> bool:
     if len(band.x) < max(_MIN_LENGTH, _MIN_ASPECT * band.width):
         return False
     on, *sides = heights = band.heights()
-    is_clear = np.isfinite(_ridge(band)[0])
+    is_clear, is_plain = np.isfinite(_ridge(band)[0]), _is_plain(heights, band.width)
     for side in sides:
         pieces = _pieces(np.where(is_clear, on - side, np.nan), length)
         # A trail that flickers scatters more than its sides do, and is no less sure for that.
-        scatter = min(robust_sigma(pieces), 2 * spread(_pieces(sides[0] - sides[1], length)))
+        scatter = min(spread(pieces), 2 * spread(_pieces(sides[0] - sides[1], length)))
         error = 1.1 * scatter / np.sqrt(max(np.isfinite(pieces).sum(), 1))
-        if not midmean(pieces) > sigmas * error:
+        if not (is_plain or midmean(pieces) > sigmas * error):
             return False
     ridge = on - np.mean(sides, 0)
     fifths = _pieces(ridge, len(on) // 5)
@@ -211,12 +211,19 @@ def _is_trail(whole: _Band, run: slice, sigmas: float) -> bool:
         return False
     if crosses:
         heights[0] += np.median(fifths) - _running(ridge, 12 * band.width + 24)
-    smooth = ndimage.uniform_filter1d(np.nan_to_num(heights), int(2 * band.width) | 1, 1)
-    on, off = smooth[0], smooth[1:]
-    # Stars may cover much of a trail, if the rest of it is far above its sides.
-    return is_even(on, off, error) or is_even(
-        on, off + _PLAIN_SIGMAS * error, 0.0, _STAR_FREE_SHARE
-    )
+    smooth = _smoothed(heights, band.width)
+    return is_plain or is_even(smooth[0], smooth[1:], error)
+
+
+def _smoothed(heights: np.ndarray, width: float) -> np.ndarray:
+    return ndimage.uniform_filter1d(np.nan_to_num(heights), int(2 * width) | 1, 1)
+
+
+def _is_plain(heights: np.ndarray, width: float) -> bool:
+    """Whether over half of a ridge lies level and far above its sides. Stars may cover the rest."""
+    on, *sides = _smoothed(heights, width)
+    low, middle = quantiles(on, (0.2, 0.55)) - quantiles(np.ravel(sides), (0.2, 0.55))
+    return bool(low > _PLAIN_SIGMAS * spread(np.ravel(sides)) and middle < _PLAIN_RISE * low)
 
 
 def _fit_path(whole: _Band, run: slice) -> _Band:
