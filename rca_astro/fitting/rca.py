@@ -15,7 +15,7 @@ from ..messages import get_logger
 from ..model.field import PSFField
 from ..model.optics import Optics
 from ..names import counted
-from ..numerics.parallel import threads
+from ..numerics.parallel import one_blas_thread, threads
 from ..progress import progress
 from ..solver.alternation import Observations, Solution, alternate
 from ..solver.default.priors import Priors
@@ -189,7 +189,8 @@ class RCA:
         1
         """
         try:
-            return self._solved(stars).measured()
+            with one_blas_thread():
+                return self._solved(stars).measured()
         except NoStarsError:
             if self.prior is None:
                 raise

@@ -16,7 +16,7 @@ from ..io.exposure import Exposure, read_exposure
 from ..io.inputs import ImageSource
 from ..io.quantities import side_in_pixels
 from ..model.field import PSFField
-from ..numerics.parallel import threads
+from ..numerics.parallel import one_blas_thread, threads
 from ..progress import progress
 from . import source_table
 from .drawing import Painter
@@ -99,6 +99,7 @@ class Scene:
     True
     """
 
+    @one_blas_thread()
     def __init__(
         self, image: ImageSource | Exposure, field: PSFField | None = None, **reading: Any
     ) -> None:

@@ -13,6 +13,9 @@ from ...numerics.arrays import centred_indices, freeze_arrays
 
 FAR_SLOPE = 3.0  # diffraction at a pupil's edge falls as r**-3, and aureoles nearly so
 JOIN = 0.75  # of the rim's radius: where the halo starts to take over from the PSF image
+_PATTERN_WEIGHT = (
+    0.25  # a thin spike matters only where it is four times as bright as a halo that does
+)
 
 
 def ramp(radius: ArrayLike, start: float, stop: float) -> np.ndarray:
@@ -128,9 +131,8 @@ class Wings:
         light = abs(self.radial[0])
         if side := len(self.pattern):
             rings = np.arange(side // 2 + 1)
-            light += np.interp(
-                self.radii, rings, ndimage.maximum(self.pattern, annuli(side), rings)
-            )
+            brightest = ndimage.maximum(self.pattern, annuli(side), rings)
+            light += _PATTERN_WEIGHT * np.interp(self.radii, rings, brightest)
         return np.maximum.accumulate(light[::-1])[::-1]
 
     def reach(self, level: ArrayLike) -> np.ndarray:

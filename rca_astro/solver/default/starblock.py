@@ -77,6 +77,7 @@ class StarBlock:
         )
         #: Second moments, as for `moment_directions`: a companion's, and the position's error's.
         self.companion, self._centring = np.zeros((2, count, 3))
+        self._last_slopes: np.ndarray | None = None
         self.leverage = self.weight = self.residual = np.zeros_like(self.data)
 
     def without(self, held_out: np.ndarray) -> StarBlock:
@@ -191,11 +192,14 @@ class StarBlock:
 
     def scores(self, images: np.ndarray) -> np.ndarray:
         """(n_stars, n_images) gradient of each star's log likelihood along each fine image."""
-        return self._slopes() @ central(images, self._fine_shape).reshape(len(images), -1).T
+        self._last_slopes = self._slopes()  # the gradient is asked for next
+        return self._last_slopes @ central(images, self._fine_shape).reshape(len(images), -1).T
 
     def gradient(self, weights: np.ndarray) -> np.ndarray:
         """The gradient of the log likelihood in the components."""
-        return self._padded(weights[self.part].T.astype(np.float32) @ self._slopes())
+        slopes = self._slopes() if self._last_slopes is None else self._last_slopes
+        self._last_slopes = None
+        return self._padded(weights[self.part].T.astype(np.float32) @ slopes)
 
     def hessian(self, components: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The least-squares Hessian in the components, applied to `components`."""
