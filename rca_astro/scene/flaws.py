@@ -17,7 +17,7 @@ from .patterns.pattern import Pattern
 from .patterns.radon import ridges
 from .patterns.stripes import subtract_stripes
 from .patterns.trails import subtract_trails
-from .planes import Window
+from .planes import Window, pixelwise
 
 _MAX_RECORDED = 200  # lines in a model file
 
@@ -46,7 +46,6 @@ class Flaws:
 
     bits: np.ndarray
     sought: bool = True  # if not, there is only what the file says
-    light: np.ndarray | None = None  # the sum of the `patterns`, in the scene's units
     patterns: list[Pattern] = field(default_factory=list)
     _window: Window = field(default_factory=lambda: np.s_[0:, 0:])  # in which they are sought
 
@@ -81,9 +80,8 @@ class Flaws:
         found += map(Pattern.transposed, subtract_charge_trails(rest.T, peaks[:, ::-1]))
         if not found:
             return False
-        self.light, self.patterns = np.zeros(self.bits.shape, "f4"), found
-        self.light[window] = np.nan_to_num(data - sky - rest, copy=False)
-        data -= self.light[window]
+        self.patterns = found
+        pixelwise(lambda old, sky, new: old - np.nan_to_num(old - sky - new), data, sky, rest, out=data)
         for one in found:
             if one.pixels is not None:
                 cause = PixelFlag.TRAIL if one.kind == "trail" else PixelFlag.LINE

@@ -65,9 +65,9 @@ class Stamps:
 
 @dataclass(frozen=True)
 class _Fitted:
-    """What the fit of a tile leaves: its own part of each map, and its sources."""
+    """What the fit of a tile leaves: its sources, and the maps' values on its seams."""
 
-    maps: list[np.ndarray]
+    seams: list[tuple[np.ndarray, np.ndarray]]  # a part of a map, and what it is to hold
     sky: Sky
     sources: Columns
     result: Any
@@ -107,8 +107,7 @@ class Scene:
         self.shape = exposure.data.shape
         # The maps are (image - level) / scale, so that single precision serves for any flux unit.
         self.level, self.scale, floor = level_and_scale(exposure)
-        self.data = np.empty(self.shape, np.float32)
-        pixelwise(lambda values: (values - self.level) / self.scale, exposure.data, out=self.data)
+        self.data = self._scaled_image()
         self.sky_level = first_sky(self.data, exposure)
         self.flaws = Flaws.of(exposure)
         if self.flaws.subtract_patterns(self.data, self.sky_level):
@@ -133,6 +132,10 @@ class Scene:
                 f"{image.exposure.name} has been read already: give its options to Scene"
             )
         return image
+
+    def _scaled_image(self) -> np.ndarray:
+        image, scaled = self.exposure.data, np.empty(self.shape, np.float32)
+        return pixelwise(lambda values: (values - self.level) / self.scale, image, out=scaled)
 
     def __repr__(self) -> str:
         return f"<Scene of {self.exposure.name}: {len(self.found['flux'])} sources>"
@@ -252,8 +255,8 @@ class Scene:
             fitted = list(progress(work, label, len(every)))
         for tile, one in zip(every, fitted, strict=True):
             self._skies[_key(tile)] = one.sky
-            for whole, part in zip(self._maps(self), one.maps, strict=True):
-                whole[tile.own] = part
+            for part, values in one.seams:
+                part[...] = values
         radius = 2 * _TILE_OVERLAP * self.settings.fwhm
         self.found, self._light = source_table.joined([one.sources for one in fitted], radius), None
         return [one.result for one in fitted]
@@ -276,8 +279,12 @@ class Scene:
         place = np.where(is_listed, sources["start"], sources["points"][:, :2])
         sources |= {"depth": tile.depth(place)} | (describe(patch) if describe else {})
         own = sources["depth"] > -_TILE_OVERLAP * self.settings.fwhm
-        maps = [whole[tile.inner].copy() for whole in self._maps(patch)]
-        return _Fitted(maps, patch.sky, {name: one[own] for name, one in sources.items()}, result)
+        seams = []  # these wait, so that no tile's fit depends on which others have finished
+        for whole, new in zip(self._maps(self), self._maps(patch), strict=True):
+            old = whole[tile.fitted]
+            old[tile.core] = new[tile.core]
+            seams += [(old[seam], new[seam].copy()) for seam in tile.seams]
+        return _Fitted(seams, patch.sky, {name: one[own] for name, one in sources.items()}, result)
 
     def _patch(self, tile: Tile) -> Patch:
         """A tile as the scene now has it."""
@@ -351,8 +358,7 @@ class Scene:
 
     def flaw_light(self) -> np.ndarray:
         """(ny, nx) the columns, steps, stripes and trails that were subtracted."""
-        light = self.flaws.light
-        return self.in_image_unit(np.zeros(self.shape, np.float32) if light is None else light)
+        return self.in_image_unit(np.nan_to_num(self._scaled_image() - self.data))
 
     def residual(self) -> np.ndarray:
         """(ny, nx) the image less sky, flaws and sources; NaN where the image is masked."""

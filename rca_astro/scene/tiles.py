@@ -9,7 +9,7 @@ import numpy as np
 
 from .planes import Window
 
-_MAX_SIDE = 1400  # pixels, without the margins
+_MAX_SIDE = 1100  # pixels, without the margins
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,27 @@ class Tile:
         return np.array([part.start for part in self.fitted[::-1]])
 
     @property
-    def inner(self) -> Window:
-        """Its own pixels among the fitted ones."""
-        (y, x), (x0, y0) = self.own, self.origin
-        return slice(y.start - y0, y.stop - y0), slice(x.start - x0, x.stop - x0)
+    def core(self) -> Window:
+        """Among the fitted pixels, those that no other tile fits."""
+        return self._less_margins(2)
+
+    @property
+    def seams(self) -> list[Window]:
+        """Among the fitted pixels, the rest of its own: four strips about the `core`."""
+        (y, x), (rows, columns) = self._less_margins(1), self.core
+        return [
+            (slice(y.start, rows.start), x),
+            (slice(rows.stop, y.stop), x),
+            (rows, slice(x.start, columns.start)),
+            (rows, slice(columns.stop, x.stop)),
+        ]
+
+    def _less_margins(self, count: int) -> Window:
+        y, x = (
+            slice(count * (own.start - fit.start), fit.stop - fit.start - count * (fit.stop - own.stop))
+            for own, fit in zip(self.own, self.fitted, strict=True)
+        )
+        return y, x
 
     def depth(self, xy: np.ndarray) -> np.ndarray:
         """How far inside its own pixels positions lie. Sides with no tile beyond do not count."""

@@ -41,7 +41,6 @@ _SCENES: dict[str, tuple[int, dict[str, Any]]] = {
     "cluster": (70, _SPARSE | {"flux_slope": 0.6}),
 }
 _COMPLETE_SNR, _ZERO_POINT_SNR = 20.0, 100.0  # signal-to-noise ratios that a star would have alone
-_TILE = 1024
 
 
 def _frame(scene: str, width: int) -> tuple[fits.PrimaryHDU, Table]:
@@ -124,18 +123,11 @@ def catalogue_cost(bench: Bench) -> Result:
     """``rca-astro photometry`` on a large frame, in a process of its own."""
     rows: list[Row] = []
     for width, count in progress(bench.plan.catalogues, "Catalogues"):
-        # Copies of one tile: the cost is the same, and the simulation takes a fraction of the time
-        copies = width // _TILE
-        telescope = GROUND.replace(shape=(_TILE, _TILE), seeing_variation=0.0)
-        settings: dict[str, Any] = _SPARSE | {
-            "flux": (1e3, 3e5),
-            "flux_slope": 0.6,
-            "sky_gradient": 0.0,
-        }
-        tile = simulate_exposure(telescope, stars=count // copies**2, **settings)
+        telescope = GROUND.replace(shape=(width, width))
+        settings: dict[str, Any] = _SPARSE | {"flux": (1e3, 3e5), "flux_slope": 0.6}
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
-            fits.writeto(folder / "frame.fits", np.tile(tile.data, (copies, copies)), tile.header)
+            simulate_exposure(telescope, stars=count, **settings).write(folder / "frame.fits")
             words = "-m rca_astro fit frame.fits -o psf.fits"
             run_measured([sys.executable, *words.split()], folder)
             words = "-m rca_astro photometry frame.fits --psf psf.fits -o catalog.fits"
