@@ -11,6 +11,7 @@ import numpy as np
 
 from ..model.field import PSFField
 from ..scene.detection import in_crowd
+from ..scene.scene import DETECTION_SNR
 from ..solver.starfit import fit_stars
 from ..stars import selection
 from ..stars.candidates import LIFTABLE, Candidates
@@ -72,6 +73,9 @@ def reselect(candidates: Candidates, trial: PSFField) -> None:
     share = _SUBTRACTION_ERROR * candidates.neighbour_share(rows, stamps)
     blended = selection.blended(share, flags == 0, np.array(table["snr"][rows]))
     flags[blended & (flags != StarFlag.NONLINEAR)] = StarFlag.BLENDED
+    # A cosmic ray that the scene has masked leaves no shape to be judged.
+    is_gone = stamps.mask[:, core // 2, core // 2] & ~(fit.flux > DETECTION_SNR * fit.flux_error)
+    flags[is_gone] = StarFlag.SHARP
     if usable(flags).any():
         table["flags"][rows] = flags
         candidates.flag_faint()

@@ -81,7 +81,9 @@ class Flaws:
         if not found:
             return False
         self.patterns = found
-        pixelwise(lambda old, sky, new: old - np.nan_to_num(old - sky - new), data, sky, rest, out=data)
+        pixelwise(
+            lambda old, sky, new: old - np.nan_to_num(old - sky - new), data, sky, rest, out=data
+        )
         for one in found:
             if one.pixels is not None:
                 cause = PixelFlag.TRAIL if one.kind == "trail" else PixelFlag.LINE

@@ -19,13 +19,14 @@ from ..model.field import PSFField
 from ..numerics.parallel import one_blas_thread, threads
 from ..progress import progress
 from . import source_table
+from .cutouts import OWN_RADIUS, Stamps, cut_stamps
 from .drawing import Painter
 from .first_estimates import first_noise, first_sky, level_and_scale
 from .flaws import Flaws, PixelFlag
-from .noise import NoiseSample, PSFError, variance
+from .noise import NoiseSample, PSFError
 from .noise_notes import noise_notes
 from .patch import Patch, Settings
-from .planes import Plane, cut, pixelwise, sampled, values_at
+from .planes import Plane, pixelwise, sampled
 from .profiles import LOG_RADIUS, SIDE
 from .residuals import noise_sample
 from .search import MAX_ROUNDS, Search
@@ -41,26 +42,6 @@ _TILE_MARGIN = 12  # in FWHM: by then a star's pull on its neighbours and on the
 _TILE_OVERLAP = 0.25  # in FWHM: a source this near a tile's edge goes to the tile that has it best
 _NOISE_STRIDE = 16  # pixels between samples of the noise map, which is smooth
 _GUESS_ERROR = PSFError(0.3, 1.0, 1.0, 1.0)  # of a PSF that is a guess
-_OWN_RADIUS = 1.0  # in FWHM: closer companions stay in a star's stamp, where they show it a double
-_MIN_NEIGHBOUR_ERROR = 0.05  # of a neighbour's light: its flux and place are not exact either
-
-
-@dataclass(frozen=True)
-class Stamps:
-    """(n, size, size) pixels about some places, in the image's unit.
-
-    Attributes
-    ----------
-    data : the image, less the sky and every source but that of the place.
-    error : its sigma, without that source's own photons.
-    mask : True where a pixel is flawed or beyond the image.
-    neighbours : the light that was subtracted.
-    """
-
-    data: np.ndarray
-    error: np.ndarray
-    mask: np.ndarray
-    neighbours: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -300,9 +281,14 @@ class Scene:
 
     # Results, in the image's unit
 
+    @property
+    def _unit(self) -> np.floating:
+        """The scale, in double precision if single could not hold the squares of the pixels."""
+        return (np.float32 if 1e-12 < self.scale < 1e12 else np.float64)(self.scale)
+
     def in_image_unit(self, values: np.ndarray) -> np.ndarray:
-        """Values of the maps times their scale; in float64 if float32 could not hold squares."""
-        return values * (np.float32 if 1e-12 < self.scale < 1e12 else np.float64)(self.scale)
+        """Values of the maps times their scale."""
+        return values * self._unit
 
     @property
     def sources(self) -> Table:
@@ -381,25 +367,17 @@ class Scene:
         Stamps
             ``data``, ``error`` and ``mask``, as `Stars` takes them, and the ``neighbours``.
         """
-        xy, noise = np.asarray(positions, float), self.noise
-        size = side_in_pixels(size, self.exposure, "size")
+        xy, size = np.asarray(positions, float), side_in_pixels(size, self.exposure, "size")
         limits.check_values(len(xy) * size**2, f"{len(xy)} stamps of {size} pixels")
-        mask = cut(self.flaws.bits, xy, size, PixelFlag.MASKED) != 0
-        others = cut(self.light, xy, size)
-        if len(self.found["flux"]):
-            radius = _OWN_RADIUS * self.settings.fwhm
-            others -= source_table.light_at(self.painter, self.found, xy, radius, size)
-        others *= ~mask
-        data = (cut(self.data, xy, size) - cut(self.sky_level, xy, size) - others) * ~mask
-        photons = noise.inverse_gain / (1 if noise.depth is None else values_at(noise.depth, xy))
-        sky_variance = cut(noise.sky_variance, xy, size)
-        sky_variance[mask] = 1  # as beyond the image, where the map has no value
-        total = variance(
-            sky_variance, others, np.reshape(photons, (-1, 1, 1)),
-            max(noise.psf_error.near, _MIN_NEIGHBOUR_ERROR),
-        )  # fmt: skip
-        data, error, others = map(self.in_image_unit, (data, np.sqrt(total), others))
-        return Stamps(data, error, mask, others)
+
+        def own_light(at: np.ndarray) -> np.ndarray:
+            if not len(self.found["flux"]):
+                return np.zeros((len(at), size, size), np.float32)
+            radius = OWN_RADIUS * self.settings.fwhm
+            return source_table.light_at(self.painter, self.found, at, radius, size)
+
+        maps = self.data, self.sky_level, self.light, self.flaws.bits
+        return cut_stamps(xy, size, maps, self.noise, own_light, self._unit)
 
     def forget_sources(self) -> None:
         """Drop every source, so that the next search starts afresh on the same sky."""

@@ -42,7 +42,10 @@ class Tile:
 
     def _less_margins(self, count: int) -> Window:
         y, x = (
-            slice(count * (own.start - fit.start), fit.stop - fit.start - count * (fit.stop - own.stop))
+            slice(
+                count * (own.start - fit.start),
+                fit.stop - fit.start - count * (fit.stop - own.stop),
+            )
             for own, fit in zip(self.own, self.fitted, strict=True)
         )
         return y, x

@@ -13,8 +13,9 @@ from .. import limits
 from ..exceptions import NoStarsError, RCAWarning
 from ..model.wings.halo import JOIN
 from ..numerics.neighbours import distance_to
+from ..scene.cutouts import Stamps
 from ..scene.profiles import SIDE
-from ..scene.scene import DETECTION_SNR, Scene, Stamps
+from ..scene.scene import DETECTION_SNR, Scene
 from . import detections, haloes, moments, selection
 from .container import Stars
 from .flags import StarFlag, usable
