@@ -21,7 +21,7 @@ _FLAG_SIGMAS = 4.0  # sigmas, from which a misfit or a shape is flagged
 _MAX_MISFIT = 0.03  # of a star's light in a pixel: a misfit that leaves its flux usable
 _MAX_NEIGHBOUR_SHARE = 0.8  # of the light: under more, a source may be the error of others' wings
 _BLEND_RADIUS = 0.8  # in FWHM: a neighbour this near trades flux with a star, however faint it is
-_HIDDEN_SNR = 10.0  # a companion up to this signal-to-noise ratio can hide in a star's core
+_HIDDEN_SNR = 5.0  # a companion of up to so many times a flux's error can hide in the star's core
 _DENSITY_RADIUS = 8.0  # in FWHM: the radius within which the density of sources is counted
 #: Of the PSF's variance. A flux is off by about half as much.
 _MAX_WIDENING, _MAX_NARROWING = 0.1, 0.15
@@ -51,7 +51,7 @@ def describe(patch: Patch) -> Columns:
     of_wings, of_haloes = _wing_errors(patch, saturated)
     of_phase = _PHASE_ERROR * np.exp(-((np.pi * settings.fwhm / FWHM_PER_SIGMA) ** 2))
     # The errors that scale with the flux have no bearing on whether a source is there.
-    hidden = _confusion(patch)
+    hidden = _confusion(patch, errors[:, 0])
     chance = np.linalg.norm([errors[:, 0], of_haloes, hidden], axis=0)
     # Such companions pull the centre towards them, and their rms offset is half the blend's radius.
     of_blends = _BLEND_RADIUS / 2 * settings.fwhm * hidden / abs(sources.flux).clip(1e-9)
@@ -157,19 +157,18 @@ def _faint_flux_error(patch: Patch) -> np.ndarray:
     return np.sqrt(patch.at(patch.flux_variance) / np.sum(cores**2, (1, 2)) / patch.sky.response)
 
 
-def _confusion(patch: Patch) -> np.ndarray:
+def _confusion(patch: Patch, flux_error: np.ndarray) -> np.ndarray:
     """The flux that each source is expected to hold of companions too close to be found.
 
     They are taken to be as dense as the sources that were detected around it.
     """
     sources, settings = patch.sources, patch.settings
-    cores = middle(sources.stamps, settings.box)
-    noise_flux = np.sqrt(patch.at(patch.flux_variance) / np.sum(cores**2, (1, 2)))
-    hidden = np.minimum(sources.flux, _HIDDEN_SNR * noise_flux) * (sources.listed < 0)
+    detected = sources.flux * (sources.listed < 0)
+    most = np.minimum(_HIDDEN_SNR * flux_error, abs(sources.flux) / 3)
     radius = _DENSITY_RADIUS * settings.fwhm
     first, second = KDTree(sources.xy).query_pairs(radius, output_type="ndarray").T
     own, other = np.r_[first, second], np.r_[second, first]
-    around = np.bincount(own, np.minimum(hidden[other], abs(sources.flux[own]) / 3), len(sources))
+    around = np.bincount(own, np.minimum(detected[other], most[own]), len(sources))
     return around * (_BLEND_RADIUS / _DENSITY_RADIUS) ** 2
 
 
