@@ -91,15 +91,15 @@ def _step(
     light: np.ndarray, inner: np.ndarray, left: np.ndarray, right: np.ndarray, noise: float
 ) -> np.ndarray:
     """At each row, how much higher the image is after the `inner` columns than before them."""
-    slope = np.mean([midmean(light[:, s[-1]] - light[:, s[0]]) / np.ptp(s) for s in (left, right)])
-    near, far = (
-        light[:, after] - light[:, before] - slope * (after - before)
-        for before, after in (inner[[0, -1]], (left[-1], right[0]))
-    )
+    slopes = np.array([(light[:, s[-1]] - light[:, s[0]]) / np.ptp(s) for s in (left, right)])
+    near = light[:, inner[-1]] - light[:, inner[0]] - midmean(slopes).mean() * np.ptp(inner)
     step = _offsets(near, near - _running(near), noise)
-    rows = np.flatnonzero(step)
-    # Unlike a column's edge or a steepening sky, a step is just as high between further columns.
-    return step * bool(len(rows) and 0.55 < midmean(far[rows] / step[rows]) < 1.8)
+    if not len(rows := np.flatnonzero(step)):
+        return step
+    # Unlike a column's edge or a cloud's flank, a step is just as high between further columns.
+    far = light[rows, right[0]] - light[rows, left[-1]]
+    far -= midmean(slopes[:, rows]).mean() * (right[0] - left[-1])
+    return step * bool(0.55 < midmean(far / step[rows]) < 1.8)
 
 
 def _column(
@@ -132,7 +132,8 @@ def _offsets(values: np.ndarray, blank: np.ndarray, noise: float) -> np.ndarray:
         level = float(midmean(some))
         # Clouds and crowds make neighbouring rows alike, so pieces of the run give the error too.
         pieces = midmean(some[: len(some) // 8 * 8].reshape(8, -1))
-        error = max(1.1 * scatter / np.sqrt(len(some)), spread(pieces) / np.sqrt(8))
+        local = max(scatter, spread(blank[run]))  # on a bright cloud, the pixels are noisier
+        error = max(1.1 * local / np.sqrt(len(some)), spread(pieces) / np.sqrt(8))
         if abs(level) > max(_MIN_SIGMAS * error, _MIN_OFFSET * noise):
             matched = blank * min(spread(some) / scatter, 2)
             low, middle, high = quantiles(some, (0.15, 0.5, 0.85))

@@ -115,6 +115,8 @@ def _subtract(image: np.ndarray, line: Line) -> Pattern | None:
     if not _is_trail(whole, run := _extent(whole), _MIN_SIGMAS):
         return None
     band = _fit_path(whole, run).part(run)
+    if not _has_sides(band):
+        return None
     model, excess = _model(band)
     values, rows, _ = band.without_sky()
     noise = max(spread(np.diff(values, axis=0)) / np.sqrt(2), 1e-6)
@@ -168,6 +170,12 @@ def _ridge(band: _Band) -> tuple[np.ndarray, float]:
     return np.where(hidden, np.nan, ridge), error
 
 
+def _has_sides(band: _Band) -> bool:
+    """Whether there is sky on both sides to compare with. Along the image's edge there is none."""
+    ridge, error = _ridge(band)
+    return bool(np.isfinite(ridge + error).sum() >= _PIECE)
+
+
 def _extent(band: _Band) -> slice:
     """The run of columns in which the trail is likelier there than not."""
     ridge, error = _ridge(band)
@@ -191,7 +199,7 @@ def _is_trail(whole: _Band, run: slice, sigmas: float) -> bool:
     """Whether a run is long, stands out from both its sides, and is no spike or row of stars."""
     band = whole.part(run)
     length = max(_PIECE // 2, int(4 * band.width))
-    if len(band.x) < max(_MIN_LENGTH, _MIN_ASPECT * band.width):
+    if len(band.x) < max(_MIN_LENGTH, _MIN_ASPECT * band.width) or not _has_sides(band):
         return False
     on, *sides = heights = band.heights()
     is_clear, is_plain = np.isfinite(_ridge(band)[0]), _is_plain(heights, band.width)
