@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .. import limits
 from ..model.field import PSFField
 from ..scene.detection import in_crowd
 from ..scene.scene import DETECTION_SNR
@@ -26,7 +27,8 @@ _SUBTRACTION_ERROR = 0.2  # of a subtracted neighbour's light counts as contamin
 
 def core_size(candidates: Candidates) -> int:
     """The side in pixels of the part of a stamp that a star is judged by."""
-    return 2 * max(int(np.ceil(_CORE_RADIUS * candidates.size)), _MIN_CORE_RADIUS) + 1
+    radius = max(int(np.ceil(_CORE_RADIUS * candidates.size)), _MIN_CORE_RADIUS)
+    return min(2 * radius + 1, limits.MAX_STAMP_SIZE)
 
 
 def flag_blends(candidates: Candidates) -> None:

@@ -119,7 +119,8 @@ def _alternate(
         before = np.count_nonzero(usable(candidates.table["flags"]))
         reselect(candidates, trial)
         candidates.drop_failed_additions()
-        stars = usable(candidates.table["flags"])
+        if not (stars := usable(candidates.table["flags"])).any():
+            return None, None
         surroundings = Surroundings.of(scene, candidates.xy[stars])
         wings = fit_wings(trial, surroundings)
         (total, error), earlier = _total(wings), _total(used)[0]

@@ -12,7 +12,7 @@ from .planes import Window, cell_quantiles, enlarge
 
 _CELL = 64  # pixels a side: a star fills little of one
 _MAX_SAMPLES = 2_000_000  # a larger image is sampled, since the sky's error is negligible by then
-_ONE_SIGMA_BELOW = 0.159  # the share of a Gaussian. Sources hardly move this quantile.
+ONE_SIGMA_BELOW = 0.159  # the share of a Gaussian. Sources hardly move this quantile.
 _MIN_LOCAL_NOISE = 0.1  # of the typical noise: a flat patch must not get all the weight
 _NOISE_FLOOR = 1e-5  # of the brightest pixels: lets an image with no noise through
 _MAX_SPREAD = 1.2  # times the scatter between close pixels, which is of the fainter half
@@ -43,13 +43,13 @@ def level_and_scale(exposure: Exposure) -> tuple[float, float, float]:
     return level, max(noise, floor) or float(np.ptp(data)), floor
 
 
-def _mesh(image: np.ndarray, mask: np.ndarray, share: float) -> np.ndarray:
-    """A quantile of the unmasked pixels in each cell."""
+def _mesh(image: np.ndarray, mask: np.ndarray, *shares: float) -> np.ndarray:
+    """Quantiles of the unmasked pixels in each cell."""
     # An odd stride, so that patterns of period two are sampled evenly.
     stride = min(int(np.sqrt(image.size / _MAX_SAMPLES) + 1) | 1, 5, min(image.shape) // 16 | 1)
     every = np.s_[stride // 2 :: stride, stride // 2 :: stride]
     sample = np.where(mask[every], np.nan, image[every])
-    return np.nan_to_num(cell_quantiles(sample, _CELL // stride, [share])[0])
+    return np.nan_to_num(cell_quantiles(sample, _CELL // stride, shares))
 
 
 def _over_image(
@@ -64,7 +64,7 @@ def _over_image(
 def first_sky(data: np.ndarray, exposure: Exposure) -> np.ndarray:
     """The cells' medians, without the odd ones, and with their gradients kept out to the edges."""
     window, mask = exposure.window, exposure.mask
-    padded = np.pad(_mesh(data[window], mask[window], 0.5), 2, "reflect", reflect_type="odd")
+    padded = np.pad(_mesh(data[window], mask[window], 0.5)[0], 2, "reflect", reflect_type="odd")
     return _over_image(ndimage.median_filter(padded, 3), window, data.shape, margin=2)
 
 
@@ -72,8 +72,8 @@ def first_noise(exposure: Exposure, light: np.ndarray, scale: float, floor: floa
     """The noise of an exposure whose pixels hold `light` above the sky, in units of `scale`."""
     mask, gain = exposure.mask, exposure.gain and exposure.gain * scale
     window = exposure.window
-    sigma = -_mesh(light[window], mask[window], _ONE_SIGMA_BELOW)
-    sigma = ndimage.median_filter(sigma, 3, mode="nearest")
+    low, middle = _mesh(light[window], mask[window], ONE_SIGMA_BELOW, 0.5)
+    sigma = ndimage.median_filter(middle - low, 3, mode="nearest")
     sigma = sigma.clip(max(floor / scale, _MIN_LOCAL_NOISE * float(np.median(sigma)), 1e-3))
     variance = _over_image(sigma**2, window, light.shape)
     least: np.ndarray | float = float(sigma.min() ** 2) * (

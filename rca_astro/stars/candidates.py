@@ -29,6 +29,7 @@ from .shared_light import SharedLight
 _SIZE_SLACK, _GIVEN_SIZE_SLACK = 1.2, 1.7
 #: If the stars together reach no more than the first, those as faint as the second are needed.
 _SCARCE_SNR, _SCARCE_CANDIDATE_SNR = 50.0, 6.0
+_SKY_CELL = 5.0  # in FWHM: on clouds, the first sky is from cells that a star cannot fill
 _SAME_STAR = 0.3  # pixels: listed stars that settle this close together are one
 _SAME_SOURCE = 0.7  # in FWHM: a source of the scene this near a candidate is that candidate
 #: In pixels, the least and the most for narrow stars: their first diffraction rings, and some sky.
@@ -91,10 +92,14 @@ class Candidates:
         # The file's gain, in the scene's units: a measured one would move the threshold with it.
         self._gain = 1 / pixels.inverse_gain if pixels.inverse_gain else None
         size = float(given or selection.measure_star_size(pixels, xy))
+        whole = pixels  # a galaxy's disc goes with the clouds, but is what tells its nucleus
+        if pixels.is_cloudy():
+            pixels = pixels.without_clouds(round(_SKY_CELL * size))
         self._faintest = choices.threshold or (DETECTION_SNR if listed else CANDIDATE_SNR)
         lowest = min(self._faintest, DETECTION_SNR)
         found = detections.of_one_size(pixels, size, lowest, 2 * limits.MAX_STARS)
         table = found if xy is None else measure_listed(pixels, xy, size)
+        haloes.measure_haloes(whole, table, size)
 
         slack = _GIVEN_SIZE_SLACK if given else _SIZE_SLACK
         locus = selection.classify(pixels, table, size, slack, self._faintest, choices.select)

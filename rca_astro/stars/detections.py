@@ -29,6 +29,7 @@ _STRIP_WIDTH = 2000  # pixels: a wider image is filtered in strips as high as on
 _NOISE_SAMPLE = 100_000  # pixels, which give the noise to under a percent
 # Binning, and the brightest sources measured at it. Cosmic rays can swamp the finest scale.
 _SCALES = ((1, 10_000), (2, 1000), (4, 500), (8, 250))
+_SKY_CELL = 16  # binned pixels: on clouds, the sky is that in cells which hold the widest source
 _OCTAVE = 1.1, 2.5  # sigmas in binned pixels that one scale measures, overlapping the next
 
 
@@ -78,9 +79,11 @@ def of_any_size(pixels: Pixels, threshold: float) -> Table:
     One filter would miss faint wide stars, and leave a cluster's glow as the only source.
     """
     found = [moments.measure(pixels, np.empty((0, 2)), moments.NARROWEST_WINDOW)]
+    is_cloudy, whole = pixels.is_cloudy(), pixels
     for factor, most in _SCALES:
-        if min(pixels.data.shape) < 2:
+        if min(whole.data.shape) < 2:
             break
+        pixels = whole.without_clouds(_SKY_CELL) if is_cloudy else whole
         coarser = pixels.binned(2)
         peaks = _unbinned(_peaks(coarser, _COARSE_FILTER, threshold, local=False)[:most], 2)
         sources = moments.measure(pixels, peaks, moments.NARROWEST_WINDOW, _OCTAVE[1])
@@ -92,7 +95,7 @@ def of_any_size(pixels: Pixels, threshold: float) -> Table:
         bin_variance = FWHM_PER_SIGMA**2 * (factor**2 - 1) / 12
         sources["size"] = np.sqrt((factor * sources["size"]) ** 2 - bin_variance)
         found.append(sources)
-        pixels = coarser
+        whole = whole.binned(2) if is_cloudy else coarser
     sources = vstack(found)
     sources = sources[np.argsort(-sources["snr"], kind="stable")]
     # Of two that overlap, such as a ring and a knot on it, the more significant is the source.

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..scene.first_estimates import ONE_SIGMA_BELOW
 from ..scene.flaws import PixelFlag
-from ..scene.planes import binned, cut
+from ..scene.planes import binned, cell_quantiles, cut, enlarge
 from ..scene.scene import Scene
+
+_CLOUD_CELL = 16  # pixels a side, in which the test for clouds looks at the sky
+_CLOUD_SAMPLE = 32  # rows of such cells, which are enough for that test
+_CLOUDY_SHARE = 0.15  # of the cells: in a cloudy frame, so many are off by more than the noise
+_NOISE_CELLS = 3  # the noise is measured in so many of the sky's cells a side
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,26 @@ class Pixels:
         ny, nx = data.shape
         error, clear = self.error[::factor, ::factor][:ny, :nx], np.zeros(data.shape, bool)
         return Pixels(data, error, clear, clear, self.inverse_gain / factor)
+
+    def is_cloudy(self) -> bool:
+        """Whether what passes for noise is mostly a nebula or a glow that the first sky misses."""
+        count = len(self.data) // _CLOUD_CELL
+        step = count // _CLOUD_SAMPLE + 1
+        rows = (np.arange(0, count, step)[:, None] * _CLOUD_CELL + np.arange(_CLOUD_CELL)).ravel()
+        if not len(rows) or self.mask[rows].all():
+            return False
+        data = np.where(self.mask[rows], np.nan, self.data[rows])
+        low, middle = cell_quantiles(data, _CLOUD_CELL, (ONE_SIGMA_BELOW, 0.5))
+        return bool(0 < np.median(middle - low) < np.quantile(abs(middle), 1 - _CLOUDY_SHARE))
+
+    def without_clouds(self, cell: int) -> Pixels:
+        """Less the sky in cells of so many pixels a side, and with the noise that this leaves."""
+        data, shape = np.where(self.mask, np.nan, self.data), self.data.shape
+        for _ in range(2):  # one interpolation falls short of the crests
+            data -= enlarge(np.nan_to_num(cell_quantiles(data, cell, [0.5])[0]), shape)
+        sigma = -np.nan_to_num(cell_quantiles(data, _NOISE_CELLS * cell, [ONE_SIGMA_BELOW])[0])
+        sigma = sigma.clip(max(np.median(sigma) / 2, 1e-3))
+        return replace(self, data=_filled(data, self.mask), error=enlarge(sigma, shape))
 
     def variance(self, error: np.ndarray, light: np.ndarray) -> np.ndarray:
         """Of pixels that hold `light` above the sky."""

@@ -19,6 +19,7 @@ from .pixels import Pixels
 
 CANDIDATE_SNR = 10.0  # under it, a size is too uncertain to tell a star from a galaxy
 _STAR_SNR = 20.0  # fainter stars add little to a fit, and hide galaxies among them
+_CLEAR_SNR = 60.0  # the sources from `_STAR_SNR` to here show what the fainter ones are
 _ENOUGH_STARS = 30  # with fewer, faint stars are worth that risk
 _MOST_STARS = 5000  # more take time, and no longer improve the PSF
 _EDGE_MARGIN = 1.5  # FWHM: nearer to the edge, a star's core is cut
@@ -132,11 +133,11 @@ def classify(
 ) -> Locus | None:
     """Add ``flags``, ``plausible`` and each source's place on the locus; give that, if any.
 
-    The locus is sought within a factor `slack` of `fwhm` first, and then anywhere.
+    The `sources` have their haloes measured. The locus is sought within a factor `slack` of
+    `fwhm` first, and then anywhere.
     """
     xy = positions_of(sources)
     sources["peak"] = cut(pixels.data, xy, 3).max((1, 2))
-    haloes.measure_haloes(pixels, sources, fwhm)
     flags = pixel_flags(pixels.mask, pixels.saturated, xy, fwhm)
     sources["spike"] |= _clumps_of_hot_pixels(sources)
     judged = (flags == 0) & np.array(sources["snr"] >= faintest)
@@ -164,6 +165,12 @@ def classify(
     return locus
 
 
+def _galaxies_prevail(sources: Table, stars: np.ndarray) -> bool:
+    """Among the faintest sources that can be told apart. Fainter ones then pass for `stars`."""
+    faintest = (sources["snr"] > _STAR_SNR) & (sources["snr"] < _CLEAR_SNR)
+    return bool(np.sum(sources["flags"][faintest] == StarFlag.EXTENDED) > stars[faintest].sum())
+
+
 def default_threshold(sources: Table, least: float, confusion_snr: float) -> float:
     """The signal-to-noise ratio that a star needs: down to `least` where stars are few."""
     stars = usable(sources["flags"] & ~int(StarFlag.FAINT))
@@ -171,6 +178,8 @@ def default_threshold(sources: Table, least: float, confusion_snr: float) -> flo
         return least
     snr = np.array(sources["snr"][stars])
     for_enough = np.sort(snr)[-_ENOUGH_STARS:][0] if len(snr) else 0
+    if _galaxies_prevail(sources, stars) and np.linalg.norm(snr[snr > _STAR_SNR]) > ENOUGH_SNR:
+        for_enough = _STAR_SNR
     return float(
         max(np.clip(for_enough, least, _STAR_SNR), confusion_snr * (least >= CANDIDATE_SNR))
     )

@@ -99,7 +99,8 @@ def _error(
     fitted = _SHARED_NOISE * falloff.error_of(core.xy, radii, seen)
     terms = [fitted, _SEEN_ERROR * seen.sum(1), UNSEEN_ERROR * unseen, foreign]
     if not falloff.measured_radius:
-        terms.append(np.full(len(seen), min(core.hidden_light(), _USUAL_WINGS)))
+        hidden = _SHARED_NOISE * falloff.hidden_light() if falloff.kept.any() else 0.0
+        terms.append(np.full(len(seen), min(max(core.hidden_light(), hidden), _USUAL_WINGS)))
     return np.linalg.norm(terms, axis=0).clip(_LEAST_ERROR)
 
 

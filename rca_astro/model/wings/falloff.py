@@ -206,6 +206,19 @@ class Falloff:
         count = start + int(np.argmin(np.r_[seen[start:], False]))
         return self.core.first * float(np.exp(count * RING_STEP))
 
+    def hidden_light(self) -> float:
+        """The share of the flux in a usual halo that the stars' noise and skies could hide.
+
+        The fit's own error is in proportion to the light that it finds, which may be none.
+        """
+        first, slopes = self.core.first, self._linearise()[0][self._kept]
+        slopes = slopes.reshape(-1, slopes.shape[-1])
+        halo = (first / np.exp(self.core.knots)) ** FAR_SLOPE / (2 * np.pi * first**2)  # unit flux
+        response = slopes[:, :N_RINGS] @ (halo * np.exp(-self.parameters[:N_RINGS]))
+        terms = np.c_[response, slopes[:, len(self.parameters) :]]
+        prior = np.diag(np.r_[0, np.ones(len(self._common))])
+        return float(np.sqrt(np.linalg.inv(terms.T @ terms + prior)[0, 0]))
+
     def light(self, xy: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """(n, n_radii) light in a pixel of unit stars at `xy`, for rising `radii`."""
         log_radius, rim = np.log(radii), self.core.rim

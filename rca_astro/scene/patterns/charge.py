@@ -120,6 +120,12 @@ def _trails(light: np.ndarray, traps: _Traps, losses: np.ndarray) -> np.ndarray:
     return change
 
 
+def _strips(light: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The pixels in (n, m, 1) `rows` and (n, 1, k) `columns`; NaN beyond the first or last row."""
+    inside = rows.clip(0, len(light) - 1)
+    return np.where(rows == inside, light[inside, columns.clip(0, light.shape[1] - 1)], np.nan)
+
+
 class _Tails:
     """How much more light lies after each peak than before it, at each lag beyond the core."""
 
@@ -128,8 +134,7 @@ class _Tails:
         x, y = peaks.T
         down = (y[:, None] + np.arange(-reach, reach + 1))[:, :, None]
         along = x[:, None, None] + np.arange(-_HALF_WIDTH, _HALF_WIDTH + 1)
-        strips = light[down.clip(0, len(light) - 1), along.clip(0, light.shape[1] - 1)]
-        strips[(down != down.clip(0, len(light) - 1))[..., 0]] = np.nan
+        strips = _strips(light, down, along)
         profiles = strips.sum(2)
         after, before = profiles[:, reach:], profiles[:, reach::-1]
         lower = np.nan_to_num(np.fmin(after, before) / after[:, :1].clip(noise))
@@ -144,6 +149,9 @@ class _Tails:
         self.strips[:, abs(np.arange(-reach, reach + 1)) > 2 * core + 1] = 0
         after, before = after[keep], before[keep]
         self.excess = np.nan_to_num(after - before)[:, self.lags]
+        #: The same in the columns to either side, where only clouds can make any
+        flanks = sum(_strips(light, down, along + k * (2 * core + 3)) for k in (-1, 1))[keep].sum(2)
+        self.beside = np.nan_to_num(flanks[:, reach + self.lags] - flanks[:, reach - self.lags]) / 2
         # A profile that rises again has met a neighbour, whose wings reach further in.
         rises = sum(one - np.fmin.accumulate(one, 1) for one in (after, before))
         white = 2 * strips.shape[2] * noise**2
@@ -171,6 +179,8 @@ class _Tails:
         near = [one[:, : _LAGS // 2] for one in (self.excess, self.weight, model)]
         amount, error, _ = _robust_fit(near[0], near[1], near[2], self.others)
         if amount < _MIN_SIGMAS * error:
+            return 0.0
+        if _robust_fit(self.beside[:, : _LAGS // 2], near[1], near[2], self.others)[0] > amount / 2:
             return 0.0
         # Trails that are as strong beside the readout are not the traps'.
         growth, its_error, _ = _robust_fit(near[0], near[1], near[2], np.c_[self.others, root])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _ONE_SIGMA = 0.159, 0.841  # quantiles of a Gaussian
-_MAX_UNEVENNESS = 2.5  # the shift of an upper quantile over that of a lower one
+_MAX_UNEVENNESS = 1.5  # the shift of an upper quantile over that of a lower one
 
 
 @dataclass(frozen=True)

@@ -212,6 +212,8 @@ def _is_trail(whole: _Band, run: slice, sigmas: float) -> bool:
             return False
     ridge = on - np.mean(sides, 0)
     fifths = _pieces(ridge, len(on) // 5)
+    # A spike fades towards its ends. A dip between brighter parts is a crowd in the sky beside it.
+    fifths = np.fmin(np.fmax.accumulate(fifths), np.fmax.accumulate(fifths[::-1])[::-1])
     faintest, brightest = np.nanmin(fifths), np.nanmax(fifths)
     # A tumbling satellite fades too, but it is there from one side of the image to the other.
     crosses = len(band.x) == len(whole.x) and faintest > sigmas * error
@@ -250,11 +252,11 @@ def _fit_path(whole: _Band, run: slice) -> _Band:
 
     def misfit(p: np.ndarray) -> np.ndarray:
         model = p[4] * height * _gaussian(across - terms @ p[:3], band.width * np.exp(p[3]))
-        return (model - data) / scale + p[5]
+        return (model - data) / scale
 
-    bounds = np.array([*[3 * band.width + 2] * 3, 1, 10, 10])
+    bounds = np.array([*[3 * band.width + 2] * 3, 1, 10])
     best = least_squares(
-        misfit, [0, 0, 0, 0, 1, 0], bounds=(-bounds, bounds), loss="cauchy", f_scale=2, ftol=1e-4
+        misfit, [0, 0, 0, 0, 1], bounds=(-bounds, bounds), loss="cauchy", f_scale=2, ftol=1e-4
     ).x
     return replace(
         whole, y=whole.y + powers @ best[:3], width=max(band.width * np.exp(best[3]), 0.4)
