@@ -22,6 +22,7 @@ from ..numerics.parallel import one_blas_thread
 from ..scene.scene import Scene
 from ..solver.alternation import Solution
 from ..stars.container import Stars
+from ..stars.doubts import warn_of_doubts
 from ..stars.flags import log_star_count
 from .brightness import BrightnessEffect
 from .known_optics import OpticsSource, with_seds
@@ -157,6 +158,7 @@ def fit_image(
                 found = find_or_read_stars(source, crowded=crowded, **options)
             stars = with_seds(found.stars, seds, band, fitter.optics)
             origin = stars.meta
+            warn_of_doubts(origin)
             field, solved = fit_faint_psf(fitter, stars, found.trial)
         except NoStarsError:
             if fitter.prior is None:

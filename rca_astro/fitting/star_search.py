@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..exceptions import RCAWarning
 from ..io.exposure import Exposure
 from ..io.quantities import in_pixels, side_in_pixels
 from ..io.star_list import read_star_list
@@ -21,7 +19,7 @@ from ..scene.scene import Scene
 from ..solver.alternation import Solution
 from ..stars.candidates import Candidates, Choices
 from ..stars.container import Stars
-from ..stars.doubts import selection_doubts
+from ..stars.doubts import selection_doubts, warn_of_doubts
 from ..stars.flags import StarFlag, log_star_count, usable
 from ..stars.frame_record import frame_record, scene_pictures
 from ..stars.listed import CoordinateSpec, StarList
@@ -197,8 +195,6 @@ def _final_stars(candidates: Candidates, meta: dict[str, Any], mask_neighbours: 
     doubts = []
     if candidates.choices.select:
         doubts = selection_doubts(candidates.table, candidates.size, listed=bool(candidates.listed))
-    for doubt in doubts:
-        warnings.warn(f"{name}: {doubt}", RCAWarning, stacklevel=4)
     meta |= {"gain": scene.gain, "fwhm": candidates.size, "threshold": candidates.threshold}
     meta |= {"stamp_size": size, "notes": [*scene.exposure.notes, *notes], "doubts": doubts}
     meta["frame"]["tables"] = scene_pictures(scene)
@@ -282,5 +278,6 @@ def find_stars(
         coordinates=coordinates, fwhm=fwhm, threshold=threshold, stamp_size=stamp_size,
         max_stars=max_stars, select=select, linear=True, **reading,
     ).stars  # fmt: skip
+    warn_of_doubts(stars.meta)
     log_star_count(stars.flags, stars.meta["source"], positions is not None)
     return stars

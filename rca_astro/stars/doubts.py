@@ -8,10 +8,15 @@ but not that even the stars that are used are swollen.
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from astropy.table import Row, Table
 from scipy.spatial import KDTree
 
+from ..exceptions import RCAWarning
 from . import haloes
 from .flags import StarFlag, usable
 from .locus import WELL_MEASURED, find_locus, intrinsic_scatter
@@ -96,3 +101,9 @@ def selection_doubts(sources: Table, size: float, *, listed: bool) -> list[str]:
                 "stars from galaxies and blends, or to show the PSF's shape"
             )
     return [doubt for doubt in doubts if doubt]
+
+
+def warn_of_doubts(meta: Mapping[str, Any]) -> None:
+    """Warn of the doubts in the `meta` of stars that are about to be used."""
+    for doubt in meta.get("doubts", []):
+        warnings.warn(f"{meta['source']}: {doubt}", RCAWarning, stacklevel=3)

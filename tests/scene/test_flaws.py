@@ -79,6 +79,30 @@ def test_half_the_trails_under_a_row_of_stars_are_found_and_no_row_is_one():
     assert sum(found) >= 4
 
 
+def clouds(rng, size=8):
+    return np.exp(2.5 * size * ndimage.gaussian_filter(rng.normal(size=X.shape), size))
+
+
+def test_faint_trails_through_a_cluster_are_found():
+    found = []
+    for rng in map(np.random.default_rng, range(8)):
+        members = zip(*rng.normal(128, 14, (2, 80)), 10 ** rng.uniform(3, 4.5, 80), strict=True)
+        light = stars(rng)[0] + sum(flux * star(X - x, Y - y) for x, y, flux in members)
+        found.append(kinds(Scene(rng.poisson(light + SKY + trail(25, 15)))) == ["trail"])
+    assert sum(found) >= 6
+
+
+def test_a_lattice_of_faint_stars_has_no_trail():
+    for rng in map(np.random.default_rng, range(12)):
+        assert kinds(Scene(rng.poisson(stars(rng, (370, 380), 17, 1.5)[0] + SKY))) == []
+
+
+def test_a_ridge_along_the_edge_is_no_trail():
+    for rng in map(np.random.default_rng, range(4)):
+        ridge = 60 * np.exp(-0.5 * ((Y - 0.01 * X) / 2) ** 2) * clouds(rng, 20)
+        assert "trail" not in kinds(Scene(rng.poisson(stars(rng)[0] + SKY + ridge)))
+
+
 def spiked(rng):
     dx, dy = X - 120, Y - 130
     arms = sum(np.exp(-0.5 * (a / 1.2) ** 2) / (1 + (b / 8) ** 2) for a, b in ((dx, dy), (dy, dx)))
@@ -91,7 +115,8 @@ CLEAN = {
     "crowd": lambda rng: stars(rng, (2e2, 5e4), 5, 3)[0],
     "spikes": spiked,
     "edge-on galaxy": lambda _: trail(30, 300, 2.5) * np.exp(-np.hypot(X - 120, Y - 135) / 15),
-    "clouds": lambda rng: 30 * np.exp(20 * ndimage.gaussian_filter(rng.normal(size=X.shape), 8)),
+    "clouds": lambda rng: 30 * clouds(rng),
+    "stars on clouds": lambda rng: stars(rng)[0] + 300 * clouds(rng),
     "lopsided PSF": lambda rng: ndimage.convolve1d(
         stars(rng)[0], np.r_[np.zeros(12), 1, 0.02 * 0.85 ** np.arange(12)], 0
     ),

@@ -11,6 +11,7 @@ from rca_astro.scene import detection, equations
 from rca_astro.scene.planes import Plane, pixelwise
 from rca_astro.scene.spline import Spline
 from rca_astro.scene.stamps import SLOPES, draw
+from rca_astro.scene.tiles import tiles
 
 pytestmark = pytest.mark.parametrize("seed", range(3))
 
@@ -82,3 +83,14 @@ def test_the_joint_solution_and_its_errors_are_the_dense_ones(seed):
     assert np.std(step @ design - data) < 2e-3 * np.std(data)
     expected = np.linalg.inv(stars * w @ stars.T).diagonal().reshape(count, 3)
     assert_allclose(equations.variances(normal, np.zeros((count, 3)), 14), expected, rtol=0.03)
+
+
+def test_the_cores_and_seams_of_tiles_cover_each_pixel_once(seed):
+    rng = np.random.default_rng(seed)
+    start, stop = rng.integers(0, 50, 2), rng.integers(1200, 2600, 2)
+    window, count = tuple(map(slice, start, stop)), np.zeros(stop, np.int8)
+    for tile in tiles(window, rng.integers(10, 150)):
+        for part in (tile.core, *tile.seams):
+            count[tile.fitted][part] += 1
+    assert np.all(count[window] == 1)
+    assert count.sum() == np.prod(stop - start)

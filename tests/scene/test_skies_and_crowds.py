@@ -1,10 +1,13 @@
 """Frames on which the sky, the PSF and the sources are easily taken for one another."""
 
+import warnings
+
 import numpy as np
 import pytest
 from astropy.stats import mad_std
+from scipy import ndimage
 
-from rca_astro import fit_image, measure
+from rca_astro import RCAPSF, RCAWarning, fit_image, measure
 
 PLAIN = {"gain": 1.0, "keep_borders": True, "saturation": np.inf}
 
@@ -19,6 +22,19 @@ def test_vignetting_stays_out_of_total_fluxes(scope, rng):
         totals.append(np.median(scope.match(catalogue, xy)[0]["flux_total"] / flux))
     assert totals[1] == pytest.approx(totals[0], abs=0.02)
     assert totals[1] == pytest.approx(1, abs=max(0.02, 2 * catalogue.meta["zero_point_err"]))
+
+
+def test_faint_stars_on_bright_clouds_give_the_psf(scope):
+    """The clouds are twenty times the noise, and as bright as the stars' peaks."""
+    errors = []
+    for rng in map(np.random.default_rng, range(6)):
+        clouds = ndimage.gaussian_filter(rng.normal(size=(256, 256)), 14)
+        light = scope.draw(256, scope.grid(rng, 256, 30), 4e3) + 200 * clouds / clouds.std()
+        with warnings.catch_warnings(action="ignore", category=RCAWarning):
+            field = fit_image(rng.normal(light, 10), gain=0, validate=False)
+        peak = RCAPSF(field).evaluate(128.0, 128.0, 1.0, 128, 128)
+        errors.append(abs(peak / scope.profile(0, 0) - 1))
+    assert np.sum(np.array(errors) < 0.1) >= 5
 
 
 def test_a_ghost_beside_every_star_is_part_of_the_psf(scope, rng):

@@ -24,6 +24,7 @@ from ...names import list_names
 from ...numerics.parallel import one_blas_thread
 from ...progress import progress
 from ...stars.container import Stars
+from ...stars.doubts import warn_of_doubts
 from ...stars.flags import count_flags, log_star_count
 from ..image import find_or_read_stars, fit_faint_psf, fit_image, make_fitter
 from ..known_optics import OpticsSource, with_seds
@@ -170,7 +171,9 @@ def fit_focal_plane(
     members = "exposures" if dithers else "detectors"
     samples = joint.reject_false_loci(samples, dithers)
     for name, sample in samples.items():
-        if not len(sample.stars):
+        if len(sample.stars):
+            warn_of_doubts(sample.stars.meta)
+        else:
             failed[name] = (
                 f"no usable star among {len(sample.flags)} candidates "
                 f"(removed: {count_flags(sample.flags)})"

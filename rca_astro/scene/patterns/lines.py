@@ -81,6 +81,8 @@ def _subtract_group(light: np.ndarray, first: int, last: int, noise: float) -> I
         offset = _offsets(light[:, x] - sky, 0.8 * beside, noise)
         if not len(rows := np.flatnonzero(offset)):
             continue
+        if len(sides) == 1:  # at the image's edge, where the sky's slope leads is the other side
+            sides.append(sky + beside * (x - flanks.mean()) / (flanks[0] - flanks[1]))
         # It must differ from both sides, or it is only the brink of something wider.
         if min(midmean((light[:, x] - side)[rows] / offset[rows]) for side in sides) > 0.5:
             light[:, x] -= offset

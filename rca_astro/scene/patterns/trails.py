@@ -23,6 +23,8 @@ _MIN_SIGMAS = 5.0  # of a trail's median height, from the scatter of its pieces
 _MAX_FADING = 2.5, 6.0
 #: Of a plain trail: its floor over its sides' scatter, and its middle over that floor
 _PLAIN_SIGMAS, _PLAIN_RISE = 1.8, 1.3
+_MAX_ROUGHNESS = 3.0  # times that of the calmer stretches: single stars do not raise it so far
+_OWN_SHARE = 0.2  # of a trail's height: its own wings put less than that on its sides
 _MAX_HEIGHT = 30.0  # in sigmas of a pixel: a brighter ridge is not known well enough to subtract
 _PROFILE_ERROR = 0.05  # of the light that is subtracted
 _MAX_FITTED = 8000  # pixels, which give the path to a small part of the width
@@ -166,8 +168,17 @@ def _ridge(band: _Band) -> tuple[np.ndarray, float]:
     on, below, above = band.heights()
     error = 0.87 * spread(below - above)
     ridge = on - np.nan_to_num(below + above) / 2
-    hidden = abs(below - above) > 3 * error + 0.2 * abs(ridge)
+    hidden = (abs(below - above) > 3 * error + _OWN_SHARE * abs(ridge)) | _is_crowded(
+        on, below, above
+    )
     return np.where(hidden, np.nan, ridge), error
+
+
+def _is_crowded(on: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """True in the stretches where the heights on a trail's sides are far rougher than elsewhere."""
+    roughness = _running(np.fmax(abs(below), abs(above)), 2 * _PIECE)
+    own = _OWN_SHARE * _running(on, 2 * _PIECE)
+    return roughness > _MAX_ROUGHNESS * np.quantile(roughness, 0.3) + abs(own)
 
 
 def _has_sides(band: _Band) -> bool:
@@ -201,8 +212,10 @@ def _is_trail(whole: _Band, run: slice, sigmas: float) -> bool:
     length = max(_PIECE // 2, int(4 * band.width))
     if len(band.x) < max(_MIN_LENGTH, _MIN_ASPECT * band.width) or not _has_sides(band):
         return False
-    on, *sides = heights = band.heights()
-    is_clear, is_plain = np.isfinite(_ridge(band)[0]), _is_plain(heights, band.width)
+    heights = band.heights()
+    calm = ~_is_crowded(*heights)
+    on, *sides = heights = heights[:, calm]
+    is_clear, is_plain = np.isfinite(_ridge(band)[0][calm]), _is_plain(heights, band.width)
     for side in sides:
         pieces = _pieces(np.where(is_clear, on - side, np.nan), length)
         # A trail that flickers scatters more than its sides do, and is no less sure for that.
@@ -214,10 +227,10 @@ def _is_trail(whole: _Band, run: slice, sigmas: float) -> bool:
     fifths = _pieces(ridge, len(on) // 5)
     # A spike fades towards its ends. A dip between brighter parts is a crowd in the sky beside it.
     fifths = np.fmin(np.fmax.accumulate(fifths), np.fmax.accumulate(fifths[::-1])[::-1])
-    faintest, brightest = np.nanmin(fifths), np.nanmax(fifths)
+    faintest, brightest = np.fmin.reduce(fifths), np.fmax.reduce(fifths)
     # A tumbling satellite fades too, but it is there from one side of the image to the other.
     crosses = len(band.x) == len(whole.x) and faintest > sigmas * error
-    if brightest > _MAX_FADING[int(crosses)] * faintest + 4 * error:
+    if not brightest <= _MAX_FADING[int(crosses)] * faintest + 4 * error:
         return False
     if crosses:
         heights[0] += np.median(fifths) - _running(ridge, 12 * band.width + 24)
