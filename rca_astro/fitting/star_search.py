@@ -122,7 +122,7 @@ def _alternate(
         surroundings = Surroundings.of(scene, candidates.xy[stars])
         wings = fit_wings(trial, surroundings)
         (total, error), earlier = _total(wings), _total(used)[0]
-        tolerance = max(_WINGS_TOLERANCE, error / 2)  # a further pass would gain no more
+        tolerance = max(_WINGS_TOLERANCE, error / 4)  # a further pass would gain no more
         # A sky takes up more of the wings that the model lacks, the looser it is.
         taken_up = min(_SKY_UPTAKE * candidates.stamp_size / scene.knot_spacing, 1) ** 2
         is_crowded = neighbours > _CROWDED_SHARE * 4**turn or stars.sum() > 2 * before

@@ -12,9 +12,11 @@ from ..io.observation import epoch, filter_name
 from ..numerics.neighbours import distance_to
 from ..scene.scene import Scene
 from ..stars.candidates import Candidates, Choices
-from ..stars.flags import count_flags, usable
+from ..stars.flags import StarFlag, count_flags, usable
 from ..stars.moments import positions_of
 from .mapping import grid
+
+_OF_SHAPE = int(StarFlag.EXTENDED | StarFlag.SHARP | StarFlag.BLENDED)
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Look:
     flux: np.ndarray  # in the scene's units
     snr: np.ndarray
     is_star: np.ndarray  # whether each is clean enough to shape the PSF
+    is_whole: np.ndarray  # whether only its shape, if anything, speaks against that
     shape: np.ndarray  # the stars' FWHM, e1 and e2
     stamp_size: int
     directions: np.ndarray  # (n, 3) ICRS unit vectors of the frame's `grid`; none without a WCS
@@ -46,13 +49,17 @@ class Look:
         found = candidates.detections
         found = found[np.argsort(-found["aperture_flux"], kind="stable")]
         xy, size = positions_of(found), np.flip(exposure.data.shape)
+        is_star, is_whole = (
+            distance_to(xy, candidates.xy[chosen]) < candidates.size / 2
+            for chosen in (stars, usable(candidates.table["flags"] & ~_OF_SHAPE))
+        )
         directions = np.empty((0, 3))
         if exposure.wcs is not None:
             sky = exposure.wcs.pixel_to_world(*grid(size).T).icrs
             directions = sky.represent_as("unitspherical").to_cartesian().xyz.value.T
         return cls(
             size, xy, np.array(found["aperture_flux"]).clip(1), np.array(found["snr"]),
-            distance_to(xy, candidates.xy[stars]) < candidates.size / 2,
+            is_star, is_whole,
             np.array(star_shape(candidates)), candidates.stamp_size,
             directions if np.isfinite(directions).all() else directions[:0],
             filter_name(exposure.header) or "", epoch(exposure.header) or np.nan,

@@ -14,6 +14,7 @@ from .planes import cut, values_at
 
 OWN_RADIUS = 1.0  # in FWHM: closer companions stay in a star's stamp, where they show it a double
 _MIN_NEIGHBOUR_ERROR = 0.05  # of a neighbour's light: its flux and place are not exact either
+_SHARED_LIGHT_ERROR = 0.3  # of the lesser light. More would let a wrong wing vouch for itself.
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def cut_stamps(
             max(noise.psf_error.near, _MIN_NEIGHBOUR_ERROR),
         )  # fmt: skip
         # Light that two sources share may be either's: a faint neighbour can be the PSF's own lobe.
-        total += np.minimum(abs(others), abs(own)) ** 2
+        total += (_SHARED_LIGHT_ERROR * np.minimum(abs(others), abs(own))) ** 2
         data[part], error[part], neighbours[part] = alone * unit, total**0.5 * unit, others * unit
 
     with threads() as mapper:  # in blocks, so that the stamps take little memory but their own

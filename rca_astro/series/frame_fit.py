@@ -68,7 +68,8 @@ def _psf_stars(look: Look, mapping: Mapping, vetted: np.ndarray, keys: list[Mapp
     common = mapping.to_common(look.xy)
     judged = np.any([key.covers(common) for key in keys], 0)
     agreed = (distance_to(look.xy, vetted) < _SAME_STAR * look.fwhm) & (look.snr > _MIN_PSF_SNR)
-    chosen = look.is_star & (agreed | ~judged)
+    # The look's own word on shapes would keep undersampled stars of only some pixel phases.
+    chosen = np.where(judged, agreed & look.is_whole, look.is_star)
     return np.flatnonzero(chosen if chosen.any() else look.is_star)[:_MAX_PSF_STARS]
 
 

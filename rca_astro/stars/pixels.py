@@ -63,8 +63,10 @@ class Pixels:
         if not len(rows) or self.mask[rows].all():
             return False
         data = np.where(self.mask[rows], np.nan, self.data[rows])
-        low, middle = cell_quantiles(data, _CLOUD_CELL, (ONE_SIGMA_BELOW, 0.5))
-        return bool(0 < np.median(middle - low) < np.quantile(abs(middle), 1 - _CLOUDY_SHARE))
+        shares = ONE_SIGMA_BELOW, 0.5, 1 - ONE_SIGMA_BELOW
+        low, middle, high = cell_quantiles(data, _CLOUD_CELL, shares)
+        scatter = np.median(high - low) / 2  # from both sides, so that a crowd is no cloud
+        return bool(0 < scatter < np.quantile(abs(middle), 1 - _CLOUDY_SHARE))
 
     def without_clouds(self, cell: int) -> Pixels:
         """Less the sky in cells of so many pixels a side, and with the noise that this leaves."""

@@ -21,7 +21,7 @@ def look_of(z, rng):
     xy = np.c_[z.real, z.imag] + SIZE / 2 + rng.normal(0, 0.05, (len(z), 2))
     xy = xy[((xy > 0) & (xy < SIZE)).all(1)]
     ones, shape = np.ones(len(xy)), np.array([2.5, 0, 0])
-    return Look(SIZE, xy, ones, 50 * ones, ones > 0, shape, 25, np.empty((0, 3)), "")
+    return Look(SIZE, xy, ones, 50 * ones, ones > 0, ones > 0, shape, 25, np.empty((0, 3)), "")
 
 
 @given(st.integers(0, 1000))

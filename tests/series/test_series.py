@@ -160,3 +160,17 @@ def test_bands_are_calibrated_by_a_reference_after_an_interrupt(
             abs(np.median(miss)) < 0.005
             and 0.6 < np.std(miss / stars[f"mag_err_{band}"][row]) < 1.6
         )
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_undersampled_stars_of_every_pixel_phase_shape_each_frames_psf(make_sky, tmp_path, seed):
+    """Their moments differ so much that a choice by shape would keep only some phases."""
+    sky = make_sky(seed)
+    places = [sky.pixels(sky.places, shift=complex(*sky.rng.uniform(-1, 1, 2))) for _ in range(4)]
+    paths = [
+        sky.write(tmp_path / f"{k}.fits", sky.light(xy, np.full(64, 1e5), 0.8))
+        for k, xy in enumerate(places)
+    ]
+    flux = rca.measure_series(paths, workers=1).points["flux"]
+    assert len(flux) >= 4 * 60
+    assert np.std(flux / np.median(flux)) < 0.01
