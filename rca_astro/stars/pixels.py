@@ -13,7 +13,8 @@ from ..scene.scene import Scene
 
 _CLOUD_CELL = 16  # pixels a side, in which the test for clouds looks at the sky
 _CLOUD_SAMPLE = 32  # rows of such cells, which are enough for that test
-_CLOUDY_SHARE = 0.15  # of the cells: in a cloudy frame, so many are off by more than the noise
+#: In a cloudy frame, this share of the cells is so many sigmas of a pixel under the first sky.
+_HOLLOW_SHARE, _HOLLOW_DEPTH = 0.15, 0.5
 _NOISE_CELLS = 3  # the noise is measured in so many of the sky's cells a side
 
 
@@ -56,7 +57,7 @@ class Pixels:
         return Pixels(data, error, clear, clear, self.inverse_gain / factor)
 
     def is_cloudy(self) -> bool:
-        """Whether what passes for noise is mostly a nebula or a glow that the first sky misses."""
+        """Whether what passes for noise is mostly a nebula that the first sky misses."""
         count = len(self.data) // _CLOUD_CELL
         step = count // _CLOUD_SAMPLE + 1
         rows = (np.arange(0, count, step)[:, None] * _CLOUD_CELL + np.arange(_CLOUD_CELL)).ravel()
@@ -66,7 +67,8 @@ class Pixels:
         shares = ONE_SIGMA_BELOW, 0.5, 1 - ONE_SIGMA_BELOW
         low, middle, high = cell_quantiles(data, _CLOUD_CELL, shares)
         scatter = np.median(high - low) / 2  # from both sides, so that a crowd is no cloud
-        return bool(0 < scatter < np.quantile(abs(middle), 1 - _CLOUDY_SHARE))
+        # Clouds have hollows, which the haloes of bright stars and galaxies do not.
+        return bool(0 < _HOLLOW_DEPTH * scatter < -np.quantile(middle, _HOLLOW_SHARE))
 
     def without_clouds(self, cell: int) -> Pixels:
         """Less the sky in cells of so many pixels a side, and with the noise that this leaves."""

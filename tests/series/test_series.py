@@ -11,7 +11,11 @@ from scipy.spatial import KDTree
 
 import rca_astro as rca
 from rca_astro.cli import main
+from rca_astro.registration.look import Look
+from rca_astro.registration.mapping import Mapping, grid
 from rca_astro.series import tasks
+from rca_astro.series.frame_fit import fit_frame
+from rca_astro.series.star_list import Sources
 
 FAINT = np.arange(8, 64, 7)  # stars at about 3.5 sigma in a frame
 VARIABLE, NOVA = 27, 37
@@ -162,15 +166,15 @@ def test_bands_are_calibrated_by_a_reference_after_an_interrupt(
         )
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_undersampled_stars_of_every_pixel_phase_shape_each_frames_psf(make_sky, tmp_path, seed):
+def test_undersampled_stars_of_every_pixel_phase_shape_a_frames_psf(make_sky, tmp_path):
     """Their moments differ so much that a choice by shape would keep only some phases."""
-    sky = make_sky(seed)
-    places = [sky.pixels(sky.places, shift=complex(*sky.rng.uniform(-1, 1, 2))) for _ in range(4)]
-    paths = [
-        sky.write(tmp_path / f"{k}.fits", sky.light(xy, np.full(64, 1e5), 0.8))
-        for k, xy in enumerate(places)
-    ]
-    flux = rca.measure_series(paths, workers=1).points["flux"]
-    assert len(flux) >= 4 * 60
-    assert np.std(flux / np.median(flux)) < 0.01
+    sky, flux = make_sky(), np.full(64, 3e4)
+    xy = sky.pixels(sky.places)
+    light = sky.light(xy, 2 * flux, 0.7) + sky.light(xy, flux, 1.6)
+    exposure = rca.read_exposure(sky.write(tmp_path / "frame.fits", light))
+    look = Look.at(exposure)
+    same = Mapping.through(grid(look.size), grid(look.size), look.size)
+    stars = Sources(xy, 3 * flux, flux**0.5, flux > 0, np.arange(64), look.fwhm)
+    field = fit_frame(exposure, look, same, stars, [same])[0]
+    assert len(field.stars) > 55 > look.is_star.sum()
+    assert np.std(rca.measure(exposure, field, xy, refit=False)["flux_total"] / (3 * flux)) < 0.01
