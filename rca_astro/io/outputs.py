@@ -32,6 +32,7 @@ _FORMULA = re.compile(
     r"\s*(?![+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$)[=+\-@\uff1d\uff0b\uff0d\uff20]"
 )
 _CONTROL = re.compile("[\x00-\x1f\x7f\x85\u2028\u2029]")  # these would end a row or spoil XML
+_ROWS_AT_ONCE = 10_000  # as text, a row of a catalogue takes two kilobytes of memory
 _LONGEST_FITS_NAME = 68  # characters of a column's name: the value of one card
 
 
@@ -129,7 +130,10 @@ def _write_ecsv(table: Table, path: Path) -> None:
     first = safe.columns[0]
     if getattr(first, "dtype", np.dtype(float)).kind == "U" and any("#" in str(c) for c in first):
         writer.data.splitter.quoting = csv.QUOTE_ALL  # or such a row would be read as a comment
-    path.write_text("\n".join([*writer.write(safe), ""]), "utf-8", "backslashreplace")
+    with path.open("w", encoding="utf-8", errors="backslashreplace") as file:
+        for start in range(0, len(safe) or 1, _ROWS_AT_ONCE):
+            lines = writer.write(rows := safe[start : start + _ROWS_AT_ONCE])
+            file.writelines(f"{line}\n" for line in (lines[-len(rows) :] if start else lines))
 
 
 def _write_csv(table: Table, path: Path) -> None:

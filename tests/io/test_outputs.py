@@ -100,3 +100,11 @@ def test_plain_rows_are_written_as_astropy_writes_them(tmp_path_factory, rows):
     write_table(table, path)
     table.write(wanted, format="ascii.ecsv")
     assert path.read_text("utf-8") == wanted.getvalue()
+
+
+def test_a_long_table_is_written_as_astropy_writes_it(tmp_path):
+    number = np.arange(20_003)
+    table = Table({"id": number, "flux": MaskedColumn(number / 7, mask=number == 15_000)})
+    write_table(table, tmp_path / "ours.ecsv")
+    table.write(tmp_path / "theirs.ecsv")
+    assert (tmp_path / "ours.ecsv").read_text() == (tmp_path / "theirs.ecsv").read_text()

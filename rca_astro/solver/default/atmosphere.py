@@ -19,6 +19,7 @@ _MIN_STARS = 60  # fewer cannot show a spectrum
 #: Parameters that the data determine in the fine graphs, and in the scatter that those cannot
 #: follow. Turbulence fills both; with fewer, the spectrum is not worth its time.
 _MIN_FINE_FREEDOM, _MIN_SCATTER_FREEDOM = 4.0, 12.0
+_CHANCE_FREEDOM = 0.75  # times the root of the number of stars: noise puts that much in the scatter
 _MIN_SCATTER = 1e-3  # of a weight's variance: very bright stars show less even in a smooth field
 _MAX_COMPONENTS = 6  # turbulence changes the size, the ellipticity and little else
 _MIN_NEW_SHARE = 0.1  # of a change in the moments that the components must lack, for it to be added
@@ -128,7 +129,8 @@ def turbulent_spectrum(weights: Weights) -> Spectrum | None:
     unresolved = max(
         one.scatter * one.precision.sum() * (one.scatter > _MIN_SCATTER) for one in strongest
     )
-    if resolved < _MIN_FINE_FREEDOM or unresolved < _MIN_SCATTER_FREEDOM:
+    least = max(_MIN_SCATTER_FREEDOM, _CHANCE_FREEDOM * np.sqrt(len(weights.values)))
+    if resolved < _MIN_FINE_FREEDOM or unresolved < least:
         return None
     spectrum = learn_spectrum(weights.dictionary, *_strongest(weights))
     return spectrum if spectrum.gain > 0 else None
