@@ -17,8 +17,6 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
-from photutils.datasets import make_model_image
 from photutils.psf import CircularGaussianPRF
 
 import rca_astro as rca
@@ -26,13 +24,14 @@ import rca_astro as rca
 rng = np.random.default_rng(1)
 places = np.r_[[[60, 70]], rng.uniform(0, 128, (39, 2))]
 fluxes = np.r_[2e5, 10 ** rng.uniform(3, 5.4, 39)]
+draw, (rows, columns) = CircularGaussianPRF().evaluate, np.ogrid[:128, :128]
 folder, paths = tempfile.TemporaryDirectory(), []
 for k in range(12):
     x, y = (places + 0.6 * k if k < 8 else 127 - places).T
     flux = fluxes * rng.uniform(0.7, 1)
     flux[0] *= 0.98 if 4 <= k < 8 else 1
-    star = CircularGaussianPRF(fwhm=rng.uniform(2.4, 3.4))
-    light = make_model_image((128, 128), star, Table({"x_0": x, "y_0": y, "flux": flux}))
+    fwhm = rng.uniform(2.4, 3.4)
+    light = sum(draw(columns, rows, *star, fwhm) for star in zip(flux, x, y, strict=True))
     cards = {"DATE-OBS": f"2026-03-01T{2 + k // 4:02}:{k % 4 * 15:02}:00", "EXPTIME": 60}
     cards |= {"RA": 150.0, "DEC": 20.0, "GAIN": 1.0}
     paths.append(Path(folder.name, f"{k:02}.fits"))

@@ -17,9 +17,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
 from astropy.visualization import simple_norm
-from photutils.datasets import make_model_image
 from photutils.psf import CircularGaussianPRF
 
 import rca_astro as rca
@@ -27,12 +25,13 @@ import rca_astro as rca
 rng = np.random.default_rng(2)
 places, v = rng.normal(100, 42, (350, 2)), 14 + 7.5 * rng.uniform(size=350) ** 0.55
 colour = np.interp(v, [14, 16.6, 17, 17.6, 19, 21.5], [1.3, 0.85, 0.5, 0.45, 0.65, 1.3])
+draw, (rows, columns) = CircularGaussianPRF().evaluate, np.ogrid[:200, :200]
 folder, paths = tempfile.TemporaryDirectory(), []
 for k, (band, fwhm) in enumerate([("B", 3.0), ("B", 2.7), ("V", 2.3), ("V", 2.6)]):
     x, y = (places + rng.uniform(-5, 5, 2)).T
     flux = 10 ** (0.4 * (27.5 - v - colour * (band == "B")))
-    table = Table({"x_0": x, "y_0": y, "flux": flux})
-    image = rng.poisson(make_model_image((200, 200), CircularGaussianPRF(fwhm=fwhm), table) + 100)
+    light = sum(draw(columns, rows, *star, fwhm) for star in zip(flux, x, y, strict=True))
+    image = rng.poisson(light + 100)
     paths.append(Path(folder.name, f"{k}.fits"))
     header = fits.Header({"FILTER": band, "GAIN": 1.0, "MAGZERO": 27.5})
     fits.writeto(paths[-1], image.astype("f4"), header)

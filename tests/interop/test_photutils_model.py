@@ -12,11 +12,15 @@ from astropy.table import QTable, Table
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from photutils.datasets import make_model_image
 from photutils.detection import DAOStarFinder
-from photutils.psf import IterativePSFPhotometry, PSFPhotometry, SourceGrouper, make_psf_model_image
+from photutils.psf import IterativePSFPhotometry, PSFPhotometry, SourceGrouper
 
 from rca_astro import RCAPSF, RCAWarning
+
+try:
+    from photutils.simulation import make_image
+except ImportError:  # before photutils 3.2
+    from photutils.datasets import make_model_image as make_image
 
 GROUPERS = pytest.mark.parametrize("grouper", [None, SourceGrouper(7)], ids=["single", "grouped"])
 
@@ -162,9 +166,10 @@ def test_model_images(coloured):
     wanted = coloured.image(table)
     table.rename_columns(["x", "y"], ["x_0", "y_0"])
     table.add_row((-500, 900, 1, 1))
-    found = make_model_image(coloured.shape, RCAPSF(coloured.field), table)
+    found = make_image(coloured.shape, RCAPSF(coloured.field), table)
     assert_allclose(found, wanted, atol=1e-3 * wanted.max())
-    image, drawn = make_psf_model_image((80, 120), RCAPSF(coloured.field), 3, flux=(5, 9), seed=1)
+    drawn = Table({"x_0": [30.2, 61.7, 90.5], "y_0": [25.1, 50.9, 33.4], "flux": [5.0, 7, 9]})
+    image = make_image((80, 120), RCAPSF(coloured.field), drawn)  # at the model's own colour
     assert image.sum() == pytest.approx(drawn["flux"].sum(), rel=1e-3)
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from astropy.table import Table
 from numpy.testing import assert_allclose
-from photutils.datasets import make_model_image
 
 from rca_astro import RCAPSF, PSFField, RCAWarning
 from rca_astro.io.exposure import read_exposure
@@ -19,9 +18,15 @@ def field():
 
 
 def observe(field, sources, unit=1.0, **options):
-    table = sources.copy()
-    table.rename_columns(["x", "y"], ["x_0", "y_0"])
-    light = make_model_image(SHAPE, RCAPSF(field), table)
+    model, (y, x) = RCAPSF(field), np.indices(SHAPE)
+    colours = (
+        sources["colour"] if "colour" in sources.colnames else [model.colour.value] * len(sources)
+    )
+    light = sum(
+        model.evaluate(x, y, row["flux"], row["x"], row["y"], colour)
+        for row, colour in zip(sources, colours, strict=True)
+        if np.isfinite(row["x"])
+    )
     image = np.random.default_rng(1).poisson(light.clip(0) + 100.0) * unit
     return read_exposure(image, gain=1 / unit, keep_borders=True, **options)
 

@@ -131,5 +131,5 @@ def test_bright_stars_whose_width_scatters_do_nearly_as_well_as_in_an_aperture(s
     xy, widths = scope.grid(rng, 330, 33), [type(scope)(2.91), type(scope)(3.09)]
     light = rng.poisson(sum(one.draw(330, xy[k::2], 1e6) for k, one in enumerate(widths)) + 1e4)
     rows = measure(light, scope.field, xy, gain=1)
-    sums = CircularAperture(xy, 6).do_photometry(light - 1e4)[0]
+    sums = [mask.get_values(light - 1e4).sum() for mask in CircularAperture(xy, 6).to_mask()]
     assert np.std(rows["flux_fit"]) < 1.5 * np.std(sums)

@@ -150,7 +150,8 @@ class _Tails:
         after, before = after[keep], before[keep]
         self.excess = np.nan_to_num(after - before)[:, self.lags]
         #: The same in the columns to either side, where only clouds can make any
-        flanks = sum(_strips(light, down, along + k * (2 * core + 3)) for k in (-1, 1))[keep].sum(2)
+        left, right = (_strips(light, down, along + k * (2 * core + 3)) for k in (-1, 1))
+        flanks = (left + right)[keep].sum(2)
         self.beside = np.nan_to_num(flanks[:, reach + self.lags] - flanks[:, reach - self.lags]) / 2
         # A profile that rises again has met a neighbour, whose wings reach further in.
         rises = sum(one - np.fmin.accumulate(one, 1) for one in (after, before))
