@@ -13,9 +13,7 @@ from ...numerics.arrays import centred_indices, freeze_arrays
 
 FAR_SLOPE = 3.0  # diffraction at a pupil's edge falls as r**-3, and aureoles nearly so
 JOIN = 0.75  # of the rim's radius: where the halo starts to take over from the PSF image
-_PATTERN_WEIGHT = (
-    0.25  # a thin spike matters only where it is four times as bright as a halo that does
-)
+_PATTERN_WEIGHT = 0.25  # a thin spike must be four times as bright as a halo to matter as much
 
 
 def ramp(radius: ArrayLike, start: float, stop: float) -> np.ndarray:

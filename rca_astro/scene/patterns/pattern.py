@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_ONE_SIGMA = 0.159, 0.841  # quantiles of a Gaussian
+from ..first_estimates import ONE_SIGMA_BELOW
+
+_ONE_SIGMA = ONE_SIGMA_BELOW, 1 - ONE_SIGMA_BELOW
 _MAX_UNEVENNESS = 1.5  # the shift of an upper quantile over that of a lower one
 
 

@@ -117,7 +117,7 @@ def _subtract(image: np.ndarray, line: Line) -> Pattern | None:
     if not _is_trail(whole, run := _extent(whole), _MIN_SIGMAS):
         return None
     band = _fit_path(whole, run).part(run)
-    if not _has_sides(band):
+    if not _has_sides(*_ridge(band.heights())):
         return None
     model, excess = _model(band)
     values, rows, _ = band.without_sky()
@@ -160,18 +160,16 @@ def _locate(image: np.ndarray, line: Line) -> _Band | None:
     return replace(band, y=band.y + shift, width=width)
 
 
-def _ridge(band: _Band) -> tuple[np.ndarray, float]:
+def _ridge(heights: np.ndarray) -> tuple[np.ndarray, float]:
     """The height over the two sides at each column, and its scatter where there is no trail.
 
     It is NaN where a source on one side hides it.
     """
-    on, below, above = band.heights()
+    on, below, above = heights
     error = 0.87 * spread(below - above)
     ridge = on - np.nan_to_num(below + above) / 2
-    hidden = (abs(below - above) > 3 * error + _OWN_SHARE * abs(ridge)) | _is_crowded(
-        on, below, above
-    )
-    return np.where(hidden, np.nan, ridge), error
+    is_lopsided = abs(below - above) > 3 * error + _OWN_SHARE * abs(ridge)
+    return np.where(is_lopsided | _is_crowded(*heights), np.nan, ridge), error
 
 
 def _is_crowded(on: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndarray:
@@ -181,15 +179,14 @@ def _is_crowded(on: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndar
     return roughness > _MAX_ROUGHNESS * np.quantile(roughness, 0.3) + abs(own)
 
 
-def _has_sides(band: _Band) -> bool:
+def _has_sides(ridge: np.ndarray, error: float) -> bool:
     """Whether there is sky on both sides to compare with. Along the image's edge there is none."""
-    ridge, error = _ridge(band)
     return bool(np.isfinite(ridge + error).sum() >= _PIECE)
 
 
 def _extent(band: _Band) -> slice:
     """The run of columns in which the trail is likelier there than not."""
-    ridge, error = _ridge(band)
+    ridge, error = _ridge(band.heights())
     run, least = slice(None), 0.4 * error
     for _ in range(2):
         votes = np.nan_to_num((ridge - least).clip(-2 * least - error / 2, 2 * least + error / 2))
@@ -210,12 +207,15 @@ def _is_trail(whole: _Band, run: slice, sigmas: float) -> bool:
     """Whether a run is long, stands out from both its sides, and is no spike or row of stars."""
     band = whole.part(run)
     length = max(_PIECE // 2, int(4 * band.width))
-    if len(band.x) < max(_MIN_LENGTH, _MIN_ASPECT * band.width) or not _has_sides(band):
+    if len(band.x) < max(_MIN_LENGTH, _MIN_ASPECT * band.width):
         return False
     heights = band.heights()
+    ridge, error = _ridge(heights)
+    if not _has_sides(ridge, error):
+        return False
     calm = ~_is_crowded(*heights)
     on, *sides = heights = heights[:, calm]
-    is_clear, is_plain = np.isfinite(_ridge(band)[0][calm]), _is_plain(heights, band.width)
+    is_clear, is_plain = np.isfinite(ridge[calm]), _is_plain(heights, band.width)
     for side in sides:
         pieces = _pieces(np.where(is_clear, on - side, np.nan), length)
         # A trail that flickers scatters more than its sides do, and is no less sure for that.
@@ -253,7 +253,7 @@ def _fit_path(whole: _Band, run: slice) -> _Band:
     """The band with the parabola and the width that fit a run of it best."""
     band = whole.part(run)
     values, _, across = band.without_sky()
-    ridge = _ridge(band)[0]
+    ridge = _ridge(band.heights())[0]
     height = _running(ridge, 40 * band.width + 40).clip(0)[:, None] + 0 * values
     along = (whole.x - band.x.mean()) / np.ptp(band.x) * 2
     powers = np.vander(along.clip(-1.5, 1.5), 3)
@@ -283,7 +283,7 @@ def _beyond(values: np.ndarray, error: float | np.ndarray) -> np.ndarray:
 
 def _model(band: _Band) -> tuple[np.ndarray, float]:
     """The trail's light in a band, and the share by which it raises the variance on its ridge."""
-    (ridge, error), (values, _, across) = _ridge(band), band.without_sky()
+    (ridge, error), (values, _, across) = _ridge(band.heights()), band.without_sky()
     level = float(midmean(ridge))
     length = (24 * band.width + 24) / np.clip(level / (3 * error + 1e-20), 1, 2.5)
     wander = 1.25 * error * np.sqrt(2 * band.width / length)
